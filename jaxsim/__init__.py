@@ -1,0 +1,59 @@
+"""What is simulated: interfaces, distributions, the batch engine and the shipped models."""
+
+from jaxsim.devices import use_all_cores
+from jaxsim.distributions import (
+    Constant,
+    Empirical,
+    Exponential,
+    Gamma,
+    Lognormal,
+    Uniform,
+    Weibull,
+)
+from jaxsim.engine.evaluation import evaluate, simulate
+from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
+from jaxsim.exact import solve
+from jaxsim.models.transfer_line.model import Machine, TransferLine
+from jaxsim.problem import Horizon, Objective, Problem, Ratio, Simulator, SteadyState
+from jaxsim.process import DecisionProcess, Transition, controlled
+from jaxsim.pytree import static
+from jaxsim.results import Evaluation
+from jaxsim.space import choices, integers, reals
+from jaxsim.statistics import Estimate
+from jaxsim.stream import Stream
+
+__all__ = [
+    "Constant",
+    "DecisionProcess",
+    "DriftWarning",
+    "Empirical",
+    "Estimate",
+    "Evaluation",
+    "Exponential",
+    "Gamma",
+    "Horizon",
+    "InputError",
+    "Lognormal",
+    "Machine",
+    "NoExactSolution",
+    "Objective",
+    "Problem",
+    "Ratio",
+    "SimulationError",
+    "Simulator",
+    "SteadyState",
+    "Stream",
+    "TransferLine",
+    "Transition",
+    "Uniform",
+    "Weibull",
+    "choices",
+    "controlled",
+    "evaluate",
+    "integers",
+    "reals",
+    "simulate",
+    "solve",
+    "static",
+    "use_all_cores",
+]

@@ -1,0 +1,1 @@
+"""The batch engine. It knows the interfaces and no model."""

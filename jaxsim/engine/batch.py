@@ -1,0 +1,182 @@
+"""Candidates × replications of any size, as a series of calls under a memory cap."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.engine.replication import Length, Outcome, draw_block, replicate, schedule
+from jaxsim.engine.tiles import Output, choose_layout, run_call
+from jaxsim.errors import SimulationError
+from jaxsim.problem import Problem, Ratio, Simulator
+from jaxsim.space import show
+from jaxsim.statistics import linearise
+from jaxsim.stream import GENERATOR, Stream
+
+MEMORY = 512 * 2**20
+_QUEUED = 3
+Progress = Callable[[float], None]
+"""Called with the share of the work that is done."""
+
+
+@partial(jax.jit, static_argnames="block")
+def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]:
+    """Only ever traced: the arrays that a lane holds while it runs, and those it returns."""
+    key = jax.random.key(0, impl=GENERATOR)
+    state = simulator.init(decision, Stream(key))
+    outcome = replicate(simulator, decision, key, None, Length(1, 1, 0), block)
+    return (decision, state, draw_block(simulator, key, block)), outcome
+
+
+def lane_bytes(problem: Problem, block: int) -> tuple[int, int]:
+    """The bytes of one candidate's one replication: while it runs, and of its results."""
+    decision = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    held, returned = (
+        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
+        for part in _probe.eval_shape(problem.simulator, decision, block)
+    )
+    return 2 * held + 4 * returned, returned
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Runs one problem at one run length."""
+
+    problem: Problem
+    duration: float | None = None
+    warmup: float | None = None
+    memory: int = MEMORY  # bytes for simulations in flight, over all devices
+    devices: tuple[Any, ...] | None = None
+
+    def steps(self, decisions: NDArray[Any]) -> int:
+        """The steps of one replication of the slowest of `decisions`, warm-up included."""
+        return schedule(self.problem, decisions, self.duration, self.warmup).steps
+
+    def run(
+        self,
+        decisions: NDArray[Any],  # [groups, candidates, dimension]
+        keys: Array,  # [groups]: the candidates of a group share its streams
+        replications: range,
+        output: Output = "objective",
+        progress: Progress | None = None,
+    ) -> Outcome:
+        """Every leaf of the result is on the host, as [groups, candidates, replications, …]."""
+        problem, count = self.problem, len(replications)
+        decisions = np.asarray(decisions, problem.space.dtype)
+        groups, candidates, _ = decisions.shape
+        block, length, own_warmup = schedule(problem, decisions, self.duration, self.warmup)
+        devices = self.devices or tuple(jax.local_devices())
+        lanes = self.memory // (len(devices) * lane_bytes(problem, block)[0])
+        layout = choose_layout(problem, groups * count, candidates, lanes, devices)
+        simulator = problem.wide if layout.wide else problem.simulator
+
+        chunks = math.ceil(candidates / layout.candidates)
+        padded = np.minimum(np.arange(chunks * layout.candidates), candidates - 1)
+        padded = padded.reshape(chunks, layout.candidates)
+        by_chunk = decisions[:, padded]
+        key_data = np.asarray(jax.random.key_data(keys))
+        # Tiles go to the devices in turn, so that a call that is not full still uses them all.
+        slots = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
+        slots = slots.swapaxes(0, 1).reshape(-1, layout.rows)
+        rows = groups * chunks * count
+
+        def dispatch(first: int) -> Outcome:
+            used = min(layout.rows_per_call, rows - first)
+            group, chunk, index = np.unravel_index(
+                first + np.minimum(slots, used - 1), (groups, chunks, count)
+            )
+            warmup = None if own_warmup is None else own_warmup[group[..., None], padded[chunk]]
+            return run_call(
+                simulator,
+                by_chunk[group, chunk],
+                key_data[group],
+                (replications.start + index).astype(np.uint32),
+                warmup,
+                length if warmup is None else length._replace(warmup=int(warmup.max())),
+                math.ceil(used / (len(devices) * layout.rows)),
+                layout=layout,
+                block=block,
+                objective=problem.objective.name,
+                output=output,
+            )
+
+        firsts = range(0, rows, layout.rows_per_call)
+        results = None
+        for first, part in zip(firsts, _ahead(map(dispatch, firsts)), strict=True):
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
+            real = slots < rows - first
+            for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+                whole[first + slots[real]] = np.asarray(new)[real]
+            if progress:
+                progress((first + real.sum()) / rows)
+
+        def arrange(leaf: NDArray[Any]) -> NDArray[Any]:
+            leaf = leaf.reshape(groups, chunks, count, *leaf.shape[1:]).swapaxes(2, 3)
+            return leaf.reshape(groups, padded.size, count, *leaf.shape[4:])[:, :candidates]
+
+        outcome = jax.tree.map(arrange, results)
+        _raise_faults(outcome, decisions)
+        return outcome
+
+    def sample(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
+        """The objective, [groups, candidates, replications]."""
+        metrics = self.run(decisions, keys, replications).metrics
+        return samples_of(metrics[self.problem.objective.name])
+
+    def gradient(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
+        """The pathwise gradient of the mean objective, [groups, candidates, dimension]."""
+        metrics = self.run(decisions, keys, replications, "gradient").metrics
+        value, slope = jax.tree.map(
+            lambda x: x.mean(2, dtype=float),
+            (metrics[self.problem.objective.name], metrics["gradient"]),
+        )
+        if not isinstance(value, Ratio):
+            return slope
+        top, bottom = value.numerator[..., None], value.denominator[..., None]
+        return (slope.numerator - top / bottom * slope.denominator) / bottom
+
+
+def _ahead(calls: Iterable[Outcome]) -> Iterator[Outcome]:
+    """Keep a few calls queued, so that no device waits for the host or for a slower device."""
+    queue: deque[Outcome] = deque()
+    for call in calls:
+        queue.append(call)
+        if len(queue) > _QUEUED:
+            yield queue.popleft()
+    yield from queue
+
+
+def samples_of(metric: Any) -> NDArray[Any]:
+    """A metric from `Engine.run` as independent samples along axis 2."""
+    if not isinstance(metric, Ratio):
+        return metric
+    numerator, denominator = map(np.asarray, metric)
+    extra = tuple(range(denominator.ndim, numerator.ndim))
+    samples = linearise(numerator, np.expand_dims(denominator, extra), axis=2)
+    if not np.isfinite(samples).all():
+        raise SimulationError(
+            "a rate was divided by zero: no time passed in any replication; "
+            "check that the steps of this decision have positive durations"
+        )
+    return samples
+
+
+def _raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
+    faults: dict[str, Any] = dict(outcome.faults)
+    for name, metric in outcome.metrics.items():
+        for leaf in jax.tree.leaves(metric):
+            if not np.isfinite(leaf).all():
+                remedy = "look for a division by zero, or use units that keep numbers smaller"
+                faults[f"{name} is NaN or infinite: {remedy}"] = ~np.isfinite(leaf)
+    for message, flags in faults.items():
+        if flags.any():
+            group, candidate = np.argwhere(flags)[0][:2]
+            raise SimulationError(f"decision [{show(decisions[group, candidate])}]: {message}")

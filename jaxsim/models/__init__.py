@@ -1,0 +1,8 @@
+"""The shipped models, by the name that a scenario's `model` key gives."""
+
+from jaxsim.models.transfer_line.model import TransferLine
+from jaxsim.problem import Model
+
+MODELS: dict[str, type[Model]] = {
+    "transfer_line": TransferLine,
+}

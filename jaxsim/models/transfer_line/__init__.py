@@ -1,0 +1,1 @@
+"""A line of unreliable machines with a buffer between each two."""

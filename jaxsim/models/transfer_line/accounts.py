@@ -1,0 +1,15 @@
+"""The line's profit, the same for both simulators and the exact solver."""
+
+from typing import Any
+
+from jaxsim.pytree import Pytree
+
+
+class Accounts(Pytree):
+    profit_per_part: Any  # π
+    holding_cost: Any  # h
+
+    def amounts(self, finished: Any, held: Any) -> dict[str, Any]:
+        """From parts finished and part-time held, over any period or per unit time."""
+        profit = self.profit_per_part * finished - self.holding_cost * held
+        return {"profit_rate": profit, "throughput": finished, "work_in_progress": held}

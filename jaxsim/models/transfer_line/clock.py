@@ -1,0 +1,179 @@
+"""Exponential lines that block before service, on one Poisson clock of fixed rate.
+
+Each tick belongs to one machine. It finishes a part or fails the machine if that is working,
+and repairs it if it is down, with probabilities in proportion to the three rates.
+
+The state is one small integer a machine, its *cell*: the parts in the buffer before it, with
+the sign bit set while it is down. The first cell always holds one part. One more cell, after
+the last machine, counts the parts finished in the current block.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.problem import Metrics, Ratio, Simulator, Sums
+from jaxsim.pytree import static
+from jaxsim.stream import Stream
+
+_FINISH, _FAIL, _REPAIR = 1, 2, 4  # the low bits of a tick; the rest number its machine
+
+
+class ClockLine(Simulator):
+    """The plain layout: the cells are a tuple of scalars, and every tick visits them all."""
+
+    block: ClassVar[int] = 240  # the last cell counts in eight bits
+
+    starts: Any  # [machines] where each machine's share of the 2³² tick values starts
+    widths: Any  # [3, machines] of that share: to finish, to finish or fail, to repair
+    clock_rate: Any
+    accounts: Accounts
+    dtype: Any = static()  # of a cell
+
+    @property
+    def machines(self) -> int:
+        return len(self.starts)
+
+    def init(self, decision: Array, stream: Stream) -> Any:
+        cells = (jnp.ones((), self.dtype),) + (jnp.zeros((), self.dtype),) * self.machines
+        return cells, tuple(decision.astype(self.dtype))  # scalars vectorise; a short axis does not
+
+    def noise(self, stream: Stream) -> Array:
+        bits = stream.bits()
+        machine, start, widths = jnp.int32(0), self.starts[0], list(self.widths[:, 0])
+        for m in range(1, self.machines):
+            later = bits >= self.starts[m]
+            machine = jnp.where(later, m, machine)
+            start = jnp.where(later, self.starts[m], start)
+            widths = [jnp.where(later, self.widths[k, m], widths[k]) for k in range(3)]
+        finish, change, repair = (bits - start < width for width in widths)
+        kind = jnp.where(finish, _FINISH, jnp.where(change, _FAIL, 0))
+        tick = 8 * machine + kind + jnp.where(repair, _REPAIR, 0)
+        return tick.astype(jnp.uint8 if self.machines <= 32 else jnp.uint16)
+
+    def _level(self, cell: Array) -> Array:
+        return cell & jnp.iinfo(self.dtype).max
+
+    def _tick(
+        self, tick: Array, machine: Any, cell: Array, next_cell: Array, buffer_size: Array
+    ) -> tuple[Array, Array]:
+        """What a tick of `machine` adds to its own cell and to the next."""
+        has_room = (self._level(next_cell) < buffer_size) | (machine == self.machines - 1)
+        working = (cell > 0) & has_room
+        finishes = working & (tick & _FINISH > 0)
+        flips = (working & (tick & _FAIL > 0)) | ((cell < 0) & (tick & _REPAIR > 0))
+        taken = (finishes & (machine > 0)).astype(self.dtype)
+        return jnp.where(flips, jnp.iinfo(self.dtype).min, -taken), finishes.astype(self.dtype)
+
+    def step(self, decision: Array, state: Any, noise: Array) -> tuple[Any, Sums]:
+        before, sizes = state
+        cells = list(before)
+        for m in range(self.machines):
+            tick = jnp.where(noise >> 3 == m, noise, 0)
+            size = sizes[min(m, len(sizes) - 1)]
+            own, passed = self._tick(tick, m, before[m], before[m + 1], size)
+            cells[m] += own
+            cells[m + 1] += passed
+        return (tuple(cells), sizes), {}
+
+    def _sample(self, buffer_sizes: Array, cells: Array) -> Sums:
+        """One look at the line. A Poisson clock sees time averages."""
+        levels = self._level(cells[1:-1])
+        return {
+            "looks": jnp.ones_like(cells[0]),
+            "finished": cells[-1].astype(jnp.int32) & 255,
+            "levels": levels,
+            "down": cells[:-1] < 0,
+            "starved": cells[1:-1] == 0,
+            "blocked": (cells[:-2] > 0) & (levels >= buffer_sizes.astype(self.dtype)),
+        }
+
+    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
+        cells, sizes = state
+        emptied = (*cells[:-1], jnp.zeros_like(cells[-1]))
+        return (emptied, sizes), self._sample(decision, jnp.stack(cells))
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        looks, never = totals["looks"], jnp.zeros_like(totals["down"][:1])
+        finished = totals["finished"] * (self.clock_rate / self.block)
+        amounts = self.accounts.amounts(finished, totals["levels"].sum(0))
+        amounts["down"] = totals["down"]
+        amounts["starved"] = jnp.concatenate([never, totals["starved"]])
+        amounts["blocked"] = jnp.concatenate([totals["blocked"], never])
+        amounts["working"] = looks[None] - amounts["down"] - amounts["starved"] - amounts["blocked"]
+        return {name: Ratio(amount, looks) for name, amount in amounts.items()}
+
+
+class _Rows(NamedTuple):
+    cells: Array  # [machines + 1, candidates]
+    machine: Array  # of the last tick, whose two rows are not yet written back
+    row: Array  # [candidates]
+    next_row: Array  # [candidates]
+
+
+class WideClockLine(ClockLine):
+    """Candidates that share a tick touch only its two rows, however long the line.
+
+    A step first writes the rows of the tick before and then reads its own. In the other order
+    XLA would copy every row at every step, at ten times the cost.
+    """
+
+    def _at_rest(self, cells: Array) -> _Rows:
+        return _Rows(cells, jnp.uint32(0), cells[0], cells[1])
+
+    def _written(self, state: _Rows) -> Array:
+        cells = lax.dynamic_update_index_in_dim(state.cells, state.row, state.machine, 0)
+        return lax.dynamic_update_index_in_dim(cells, state.next_row, state.machine + 1, 0)
+
+    def init(self, decision: Array, stream: Stream) -> _Rows:
+        cells = jnp.zeros((self.machines + 1, decision.shape[1]), self.dtype)
+        return self._at_rest(cells.at[0].set(1))
+
+    def step(self, decision: Array, state: _Rows, noise: Array) -> tuple[_Rows, Sums]:
+        cells, machine = self._written(state), (noise >> 3).astype(jnp.uint32)
+        row, next_row, size = (
+            lax.dynamic_index_in_dim(rows, index, keepdims=False)
+            for rows, index in (
+                (cells, machine),
+                (cells, machine + 1),
+                (decision.astype(self.dtype), machine),
+            )
+        )
+        own, passed = self._tick(noise, machine, row, next_row, size)
+        return _Rows(cells, machine, row + own, next_row + passed), {}
+
+    def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
+        cells = self._written(state)
+        return self._at_rest(cells.at[-1].set(0)), self._sample(decision, cells)
+
+
+def _shares(rates: NDArray[np.float64]) -> NDArray[np.float64]:
+    processing, failure, repair = rates
+    return np.maximum(processing + failure, repair)
+
+
+def resolves(rates: NDArray[np.float64]) -> bool:
+    """Whether 32 bits give the rarest event its probability to better than 3 parts in 10,000."""
+    return bool(rates[rates > 0].min() > 1e-6 * _shares(rates).sum())
+
+
+def simulators(
+    rates: NDArray[np.float64], accounts: Accounts, max_buffer: int
+) -> tuple[ClockLine, WideClockLine]:
+    processing, failure, repair = rates
+    shares = _shares(rates)
+    scale = 2**32 / shares.sum()
+    fields = {
+        "starts": np.rint((shares.cumsum() - shares) * scale).astype(np.uint32),
+        "widths": np.rint(np.array([processing, processing + failure, repair]) * scale).astype(
+            np.uint32
+        ),
+        "clock_rate": float(shares.sum()),
+        "accounts": accounts,
+        "dtype": np.int8 if max_buffer <= 127 else np.int16,
+    }
+    return ClockLine(**fields), WideClockLine(**fields)

@@ -1,0 +1,90 @@
+"""The Markov chain of a small exponential line.
+
+A state holds, for each buffer, the parts finished by the machine before it and not yet by the
+machine after it, and for each unreliable machine whether it is down. Both blocking rules have
+these states and transitions, and differ in when a machine counts as blocked.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from jaxsim.errors import NoExactSolution
+from jaxsim.exact import CLIMBED, climb
+from jaxsim.markov import stationary
+from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.problem import Exact, Solution
+from jaxsim.space import Space, show
+
+MAX_STATES = 250_000
+_TYPICAL_BUFFER = 10  # the search for the optimum starts only if buffers this large are solvable
+
+
+def _grid(rates: NDArray[Any], sizes: NDArray[Any], before_service: bool, remedy: str) -> list[int]:
+    grid = [int(size) + (1 if before_service else 3) for size in sizes]
+    grid += [2 if failure > 0 else 1 for failure in rates[1]]
+    if math.prod(grid) > MAX_STATES:
+        raise NoExactSolution(
+            f"with buffers [{show(sizes)}] the chain has about 10^{math.log10(math.prod(grid)):.1f} "
+            f"states, and the exact solver takes {MAX_STATES:,}: {remedy}"
+        )
+    return grid
+
+
+def _metrics(
+    rates: NDArray[Any], accounts: Accounts, before_service: bool, sizes: NDArray[Any]
+) -> dict[str, Any]:
+    grid = _grid(rates, sizes, before_service, "use evaluate")
+    buffers, count = len(sizes), math.prod(grid)
+    strides = count // np.cumprod(grid)
+    coordinates = np.arange(count) // strides[:, None] % np.array(grid)[:, None]
+    parts, down = coordinates[:buffers], coordinates[buffers:] == 1
+
+    no_room = np.zeros_like(down)
+    for m in reversed(range(buffers)):
+        full = parts[m] >= sizes[m] if before_service else parts[m] + no_room[m + 1] > sizes[m] + 1
+        no_room[m] = full
+    no_part = np.vstack([np.zeros(count, bool), parts == 0])
+    working = ~(down | no_part | no_room)
+    if before_service:
+        starved, blocked, held = no_part, no_room & ~no_part, parts
+    else:
+        starved, blocked = no_part & ~no_room, no_room
+        held = parts - no_room[:-1] - (~no_part & ~no_room)[1:]
+
+    passes = np.append(strides[:buffers], 0) - np.append(0, strides[:buffers])
+    moves = [(working, passes), (working, strides[buffers:]), (down, -strides[buffers:])]
+    generator = sparse.csr_array((count, count))
+    for rate, (enabled, shift) in zip(rates, moves, strict=True):
+        machine, state = np.nonzero(enabled & (rate > 0)[:, None])
+        entries = (rate[machine], (state, state + shift[machine]))
+        generator += sparse.csr_array(entries, shape=(count, count))
+
+    time = stationary(generator, start=0)
+    amounts = accounts.amounts(rates[0, -1] * working[-1] @ time, held.sum(0) @ time)
+    shares = {"working": working, "down": down, "starved": starved, "blocked": blocked}
+    return amounts | {name: share @ time for name, share in shares.items()}
+
+
+def solver(
+    rates: NDArray[Any] | None, accounts: Accounts, before_service: bool, space: Space
+) -> Exact:
+    def exponential() -> NDArray[Any]:
+        if rates is None:
+            raise NoExactSolution("the exact solver needs exponential times: use evaluate")
+        return rates
+
+    def value(sizes: NDArray[Any]) -> dict[str, Any]:
+        return _metrics(exponential(), accounts, before_service, sizes)
+
+    def optimum() -> Solution:
+        remedy = "use optimize for the best sizes, and evaluate for given ones"
+        typical = np.minimum(space.high, min(_TYPICAL_BUFFER, space.total or _TYPICAL_BUFFER))
+        _grid(exponential(), typical, before_service, remedy)
+        best = climb(space, lambda sizes: value(sizes)["profit_rate"], space.low)
+        return Solution(best, value(best), CLIMBED)
+
+    return Exact(value, optimum, quick=space.dimension <= 2 and space.size < 1000)

@@ -1,0 +1,130 @@
+"""The transfer line of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 3)."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from jaxsim.distributions import Exponential, RandomTime
+from jaxsim.models.transfer_line import clock, exact, parts
+from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.problem import Model, Objective, Problem, SteadyState
+from jaxsim.space import Space, integers
+from jaxsim.spec import NonNegative, Spec, Whole
+
+_MAX_FAILURES_A_PART = 100
+
+
+class Machine(Spec):
+    """It ages and fails only while it works, and resumes its part after repair."""
+
+    processing: RandomTime
+    time_to_failure: RandomTime | None = None
+    repair: RandomTime | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.time_to_failure is None) != (self.repair is None):
+            raise ValueError("give time_to_failure and repair together, or neither (reliable)")
+        if self.processing.mean > _MAX_FAILURES_A_PART * self.mean_life:
+            raise ValueError(
+                f"it would fail over {_MAX_FAILURES_A_PART} times in one part: "
+                "check that processing and time_to_failure are in the same unit"
+            )
+        return self
+
+    @property
+    def mean_life(self) -> float:
+        return self.time_to_failure.mean if self.time_to_failure else np.inf
+
+    @property
+    def mean_repair(self) -> float:
+        return self.repair.mean if self.repair else 0.0
+
+    @property
+    def isolated_rate(self) -> float:
+        """Parts per unit time if it were never starved or blocked."""
+        return 1 / (self.processing.mean * (1 + self.mean_repair / self.mean_life))
+
+
+class TransferLine(Model):
+    """The decision is the size of each buffer; the objective is the profit per unit time."""
+
+    model: Literal["transfer_line"] = "transfer_line"
+    blocking: Literal["before_service", "after_service"]
+    profit_per_part: NonNegative
+    holding_cost: NonNegative
+    max_buffer: Annotated[Whole, Field(le=10_000)]
+    total_buffer: Whole | None = None
+    machines: tuple[Machine, ...] = Field(min_length=2, max_length=200)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        least = int(self.blocking == "before_service")
+        if self.max_buffer < least:
+            raise ValueError("max_buffer: must be at least 1 when blocking is before_service")
+        if self.total_buffer is not None and self.total_buffer < least * (len(self.machines) - 1):
+            raise ValueError(
+                f"total_buffer: {self.total_buffer} is too small, since each buffer holds at "
+                f"least 1 under before_service; give at least {len(self.machines) - 1}"
+            )
+        return self
+
+    def _space(self) -> Space:
+        least = [int(self.blocking == "before_service")] * (len(self.machines) - 1)
+        return integers("buffer_sizes", least, self.max_buffer, total=self.total_buffer)
+
+    def _rates(self) -> NDArray[np.float64] | None:
+        """The processing, failure and repair rates, [3, machines], if all are exponential."""
+        times = [(m.processing, m.time_to_failure, m.repair) for m in self.machines]
+        if all(t is None or isinstance(t, Exponential) for row in times for t in row):
+            return np.array([[1 / t.mean if t else 0 for t in row] for row in times]).T
+        return None
+
+    @property
+    def _bottleneck_rate(self) -> float:
+        return min(machine.isolated_rate for machine in self.machines)
+
+    def _cycles(self) -> list[float]:
+        """The mean time from failure to failure of each machine, at the bottleneck's pace."""
+        rate = self._bottleneck_rate
+        return [m.mean_life / m.processing.mean / rate if m.repair else 0 for m in self.machines]
+
+    def _warmup(self, buffer_sizes: NDArray[Any]) -> NDArray[np.float64]:
+        """About six relaxation times of the slowest process: buffers filling, or machines aging.
+
+        A balanced line fills by diffusion, in a time that grows with the square of the room.
+        """
+        room = buffer_sizes + 2.0
+        total = room.sum(-1)
+        diffusion = np.minimum(room.max(-1) ** 2 / 2 + total**2 / 32, 500 * total)
+        aging = [
+            20 * m.mean_repair + (0 if isinstance(m.time_to_failure, Exponential) else 10 * cycle)
+            for m, cycle in zip(self.machines, self._cycles(), strict=True)
+        ]
+        return (10 * total + diffusion) / self._bottleneck_rate + max(aging)
+
+    def problem(self) -> Problem:
+        space, rates = self._space(), self._rates()
+        accounts = Accounts(profit_per_part=self.profit_per_part, holding_cost=self.holding_cost)
+        before_service = self.blocking == "before_service"
+        duration = max(10_000 / self._bottleneck_rate, 50 * max(self._cycles()))
+        if rates is not None and before_service and clock.resolves(rates):
+            simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
+            length = SteadyState(duration, self._warmup, simulator.clock_rate)
+        else:
+            simulator = wide = parts.simulator(  # type: ignore[assignment]
+                self.machines, accounts, before_service, self.max_buffer
+            )
+            # One warm-up for all keeps the machines' ages common to all candidates.
+            largest = np.minimum(space.high, self.total_buffer or self.max_buffer)
+            length = SteadyState(duration, float(self._warmup(largest)), self._bottleneck_rate)
+        return Problem(
+            simulator,
+            space,
+            Objective("profit_rate", "max", "per unit time"),
+            length,
+            wide=wide,
+            exact=exact.solver(rates, accounts, before_service, space),
+        )

@@ -1,0 +1,164 @@
+"""The first interface: a problem is a decision space, an objective and a pure simulator."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+
+from jax import Array
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsim.errors import InputError
+from jaxsim.pytree import Pytree
+from jaxsim.space import Space
+from jaxsim.spec import Spec
+from jaxsim.stream import Stream
+
+if TYPE_CHECKING:
+    from jaxsim.process import Control
+
+Sums = dict[str, Any]
+"""Named amounts (arrays, or tuples of them) that the engine adds up after the warm-up."""
+
+
+class Ratio(NamedTuple):
+    """A metric estimated as the sum of all numerators over the sum of all denominators.
+
+    Use it where the denominator is random, as elapsed time is. A mean of each replication's own
+    ratio would keep a bias that no number of replications removes.
+    """
+
+    numerator: Array
+    denominator: Array
+
+
+Metrics = dict[str, Array | Ratio]
+
+
+class Simulator(Pytree):
+    """One replication of one decision. The engine adds every batch axis.
+
+    Fields are traced, so that new rates and costs reuse the compiled code; mark sizes `static`.
+    """
+
+    block: ClassVar[int] = 64
+    """Steps whose noise is drawn at once, and whose sums are kept in the dtype that `step` gave."""
+
+    def init(self, decision: Array, stream: Stream) -> Any:
+        """The state at the start."""
+        raise NotImplementedError
+
+    def noise(self, stream: Stream) -> Any:
+        """The randomness of one step. It cannot see the decision, so candidates can share it."""
+        raise NotImplementedError
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        """The next state, and what this step adds to the totals."""
+        raise NotImplementedError
+
+    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
+        """Work too dear for every step: sample a time average, empty a counter, reset a clock."""
+        return state, {}
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        """The results, the objective among them, from the last state and the totals."""
+        raise NotImplementedError
+
+    def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
+        """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The metric to optimise."""
+
+    name: str
+    direction: Literal["max", "min"]
+    unit: str = ""
+    bounds: tuple[float, float] | None = None  # no replication's value lies outside
+
+    def __post_init__(self) -> None:
+        if self.direction not in ("max", "min"):
+            raise InputError(f'direction must be "max" or "min", not {self.direction!r}')
+
+    @property
+    def sign(self) -> int:
+        """Times a value, this gives a score: larger is better."""
+        return 1 if self.direction == "max" else -1
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """A system that runs for ever. Times are in the model's own unit."""
+
+    duration: float  # measured time of one replication
+    warmup: float | Callable[[NDArray[Any]], NDArray[Any]]  # or one for each of many decisions
+    steps_per_time: float = 1.0
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A system that ends after a fixed number of steps."""
+
+    steps: int
+
+
+class Solution(NamedTuple):
+    """An exact optimum."""
+
+    decision: ArrayLike
+    metrics: Mapping[str, ArrayLike]
+    note: str  # what it is the optimum of, and how that is known
+    details: Mapping[str, Any] = {}  # further keys for the JSON output
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A model's exact solver. Both functions raise `NoExactSolution` where they do not apply."""
+
+    value: Callable[[NDArray[Any]], Mapping[str, ArrayLike]]  # the metrics of a decision
+    optimum: Callable[[], Solution]
+    quick: bool = True  # whether `optimum` is fast enough to stand in every report
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that the engine and the learners know of a model."""
+
+    simulator: Simulator
+    space: Space
+    objective: Objective
+    length: SteadyState | Horizon
+    replications: int = 128  # of a reported value; learners size their samples from it
+    wide: Simulator | None = None
+    """A faster layout for many candidates on shared noise, with the same results. It batches
+    for itself: decisions, states and sums carry the candidates as their last axis."""
+    differentiable: bool = False  # whether the simulator's derivative is that of the objective
+    exact: Exact | None = None
+    heuristics: Mapping[str, Callable[..., "Plan"]] = field(default_factory=dict)
+    control: "Control | None" = None  # the decision process behind the simulator, if any
+
+
+class Plan(NamedTuple):
+    """A decision with the problem that gives it its meaning, which names the policy family."""
+
+    problem: Problem
+    decision: NDArray[Any]
+
+
+class Model(Spec):
+    """A checked description of a system, as a scenario file holds it."""
+
+    def problem(self) -> Problem:
+        raise NotImplementedError
+
+
+def as_problem(model: Model | Problem) -> Problem:
+    if isinstance(model, Problem):
+        return model
+    if isinstance(model, Model):
+        return model.problem()
+    raise InputError(
+        f"expected a model or a Problem, not {model!r}: "
+        "experiments.load_scenario reads a file or a shipped name"
+    )

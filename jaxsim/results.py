@@ -1,0 +1,122 @@
+"""The one result type of `evaluate` and `solve`, and its forms: text, JSON, table."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.problem import Problem
+from jaxsim.space import show
+from jaxsim.statistics import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_SHOWN = 20
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Evaluation:
+    """The values of some decisions. Every array has one entry a decision on its first axis."""
+
+    problem: Problem
+    decisions: NDArray[Any]  # [decisions, dimension]
+    value: Estimate  # of the objective
+    metrics: Mapping[str, Estimate]
+    samples: NDArray[Any] | None = None  # [decisions, replications]; None for exact values
+    notes: tuple[str, ...] = ()  # for a person
+    details: Mapping[str, Any] = field(default_factory=dict)  # for a program
+
+    def difference(self, first: Any, second: int) -> Estimate:
+        """The objective of decision `first` less that of `second`, paired by replication."""
+        if self.samples is None:
+            return Estimate(*[self.value.mean[first] - self.value.mean[second]] * 3)
+        return Estimate.of(self.samples[first] - self.samples[second].astype(float))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        objective = self.problem.objective
+        results = [
+            {
+                "decision": decision.tolist(),
+                **self.value.at(i).to_dict(),
+                "metrics": {name: m.at(i).to_dict() for name, m in self.metrics.items()},
+            }
+            for i, decision in enumerate(self.decisions)
+        ]
+        for i, result in enumerate(results[1:], 1):
+            result["difference_from_first"] = self.difference(i, 0).to_dict()
+        return {
+            "objective": objective.name,
+            "direction": objective.direction,
+            "unit": objective.unit,
+            "results": results,
+            "notes": list(self.notes),
+            **self.details,
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a decision: its coordinates, the objective's interval and the metrics' means."""
+        import pandas as pd
+
+        def numbered(name: str, values: NDArray[Any]) -> dict[str, NDArray[Any]]:
+            if values.ndim == 1:
+                return {name: values}
+            return {f"{name}_{i + 1}": column for i, column in enumerate(values.T)}
+
+        columns = numbered(self.problem.space.name, self.decisions) | self.value._asdict()
+        for name, metric in self.metrics.items():
+            columns |= numbered(name, metric.mean)
+        return pd.DataFrame(columns)
+
+    def _rows(self) -> list[list[str]]:
+        """One decision with all its metrics, or a row each for the best of several."""
+        objective, name = self.problem.objective, _words(self.problem.space.name)
+        title = _words(objective.name) + (f" ({objective.unit})" if objective.unit else "")
+        if len(self.decisions) == 1:
+            rows = [[name, show(self.decisions[0])], [title, str(self.value.at(0))]]
+            return rows + [[_words(k), _brief(m.at(0))] for k, m in self.metrics.items()]
+        scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
+        rows = [[name, title, "against the first", *map(_words, scalars)]]
+        best = np.argsort(-objective.sign * self.value.mean, kind="stable")[:_ROWS_SHOWN]
+        for i in best if len(self.decisions) > _ROWS_SHOWN else sorted(best):
+            gain = str(self.difference(i, 0)) if i else ""
+            metrics = (str(m.at(i)) for m in scalars.values())
+            rows.append([show(self.decisions[i]), str(self.value.at(i)), gain, *metrics])
+        return rows
+
+    def _footnotes(self) -> list[str]:
+        notes = list(self.notes)
+        if len(self.decisions) > _ROWS_SHOWN:
+            notes.append(f"The best {_ROWS_SHOWN} of {len(self.decisions):,} are shown.")
+        if self.samples is not None:
+            notes.append(f"± bounds a 95% interval, from {self.samples.shape[1]:,} replications.")
+        return notes
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, "", *self._footnotes()]).rstrip()
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(c)}</td>" for c in row) for row in self._rows())
+        table = "".join(f"<tr>{row}</tr>" for row in cells)
+        notes = "<br>".join(map(html.escape, self._footnotes()))
+        return f"<table>{table}</table><p>{notes}</p>"
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _brief(estimate: Estimate) -> str:
+    """A vector of estimates would fill the screen, so only its widest interval is given."""
+    if np.ndim(estimate.mean) == 0:
+        return str(estimate)
+    means = " ".join(f"{value:.3f}" for value in np.ravel(estimate.mean))
+    widest = np.max(estimate.half_width, initial=0)
+    return means + (f" (± {widest:.2g} at most)" if widest > 0 else "")

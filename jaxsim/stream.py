@@ -1,0 +1,73 @@
+"""Random numbers, addressed by position so that they never depend on how a batch is laid out."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+GENERATOR = "threefry2x32"
+
+MAX_BLOCK = 1 << 16
+"""Steps that one key serves; the upper half of the counter numbers the draws within a step."""
+
+
+class Purpose(enum.IntEnum):
+    """A seed gives one family of streams to each purpose, so a report never sees search noise."""
+
+    REPORT = 0
+    SEARCH = 1
+
+
+def root_key(seed: int, purpose: Purpose) -> Array:
+    return fold_in(jax.random.key(jnp.uint32(seed), impl=GENERATOR), int(purpose))
+
+
+@jax.jit(inline=True)
+def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., SC 2011), which is JAX's default generator.
+
+    On a CPU, JAX runs the rounds as a loop with a pass over memory in each. Written out, they
+    fuse into one kernel that is about three times as fast. The bits are the same.
+    """
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ 0x1BD11BDA)
+    x, y = first, second + counter
+    for group in range(1, 6):
+        for rotation in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + group
+    return x, y
+
+
+@jax.jit(inline=True)
+def fold_in(key: Array, counter: ArrayLike) -> Array:
+    """`jax.random.fold_in`, without its inner loop."""
+    words = _threefry(key, jnp.astype(counter, jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words), impl=GENERATOR)
+
+
+class Stream:
+    """The random numbers of one step. Each call gives a new, independent one."""
+
+    def __init__(self, key: Array, step: ArrayLike = 0) -> None:
+        self._key = key
+        self._counter = jnp.astype(step, jnp.uint32)
+
+    def _next(self) -> Array:
+        self._counter += MAX_BLOCK
+        return self._counter
+
+    def key(self) -> Array:
+        """A key for `jax.random`."""
+        return fold_in(self._key, self._next())
+
+    def bits(self) -> Array:
+        """32 random bits."""
+        return _threefry(self._key, self._next())[0]
+
+    def uniform(self) -> Array:
+        """Uniform on the 2²³ midpoints of (0, 1), the same values with x64 on or off."""
+        return ((self.bits() >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23

@@ -163,4 +163,6 @@ def with_table(problem: Problem) -> Problem:
     assert problem.control is not None
     process = problem.control.process
     space = integers("actions", np.zeros(np.prod(process.table_shape or ())), process.actions - 1)
-    return with_policy(problem, table_policy, space, problem.control.exact_table)
+    return with_policy(
+        problem, table_policy, space.replace(movable=()), problem.control.exact_table
+    )

@@ -29,6 +29,9 @@ class Space(Pytree):
     values: Any = None  # [choices], rising: the only values that a coordinate may take
     total: Any = None  # the coordinates sum to at most this
     ordered: bool = static(default=False)  # the coordinates never fall
+    movable: tuple[tuple[str, str], ...] = static(
+        default=(("lower", "widen the range"), ("upper", "widen the range"))
+    )  # the ends that a user chose, as against those that nature sets, and how to move each
 
     @property
     def dimension(self) -> int:

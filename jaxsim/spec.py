@@ -74,11 +74,11 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 def checked(function: Callable[P, T]) -> Callable[P, T]:
     """Hold a function's keyword-only arguments to their annotations."""
-    check = settings_checker(function)
+    check, names = settings_checker(function, "argument"), settings_of(function)
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        kwargs.update(check({k: v for k, v in kwargs.items() if k in settings_of(function)}))
+        kwargs.update(check({name: kwargs[name] for name in kwargs.keys() & names}))
         return function(*args, **kwargs)
 
     return wrapper
@@ -90,13 +90,17 @@ def settings_of(function: Callable[..., Any]) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
-def settings_checker(function: Callable[..., Any]) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
+def settings_checker(
+    function: Callable[..., Any], called: str
+) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
     """A function that checks and converts values for the keyword-only parameters of another."""
     parameters = signature(function).parameters
     fields: dict[str, Any] = {k: (parameters[k].annotation, None) for k in settings_of(function)}
     model = pydantic.create_model("Settings", __base__=Spec, **fields)
 
     def check(given: Mapping[str, Any]) -> dict[str, Any]:
+        for name in given.keys() - fields.keys():
+            raise unknown(called, name, fields)
         valid = model(**given)
         return {name: getattr(valid, name) for name in given}
 

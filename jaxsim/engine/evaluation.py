@@ -82,7 +82,10 @@ def evaluate(
         if has_halves:
             drifts += _drifts(outcome, count, len(rows))
 
-    metrics = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    metrics = {
+        name: Estimate(*map(np.concatenate, zip(*(part[name] for part in parts), strict=True)))
+        for name in parts[0]
+    }
     notes = []
     if drifts:
         notes.append(

@@ -5,6 +5,7 @@ one device runs in step, few enough to stay in its cache. A *call* gives each de
 """
 
 import math
+from collections import OrderedDict
 from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
@@ -76,7 +77,7 @@ def _select(outcome: Outcome, objective: str, output: Output) -> Outcome:
         return Outcome({objective: outcome.metrics[objective]}, {}, outcome.faults)
     rank = _rank(outcome.metrics[objective])
     scalars = {name: m for name, m in outcome.first_half.items() if _rank(m) == rank}
-    return outcome._replace(first_half=scalars)
+    return Outcome(OrderedDict(outcome.metrics), scalars, outcome.faults)  # JAX would sort a dict
 
 
 def _rank(metric: Array | Ratio) -> int:

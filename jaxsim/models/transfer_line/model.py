@@ -73,7 +73,8 @@ class TransferLine(Model):
 
     def _space(self) -> Space:
         least = [int(self.blocking == "before_service")] * (len(self.machines) - 1)
-        return integers("buffer_sizes", least, self.max_buffer, total=self.total_buffer)
+        space = integers("buffer_sizes", least, self.max_buffer, total=self.total_buffer)
+        return space.replace(movable=(("upper", "raise max_buffer"),))
 
     def _rates(self) -> NDArray[np.float64] | None:
         """The processing, failure and repair rates, [3, machines], if all are exponential."""

@@ -1,0 +1,130 @@
+"""The arguments of the command line. Each command's work is in `commands`, imported late so
+that `--help` answers at once."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+app = typer.Typer(
+    help="Simulation-based optimisation of stochastic operations.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a shipped name.")]
+Decisions = Annotated[
+    list[str] | None, Option("--decision", metavar="2,3,10", help="May be given several times.")
+]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
+Duration = Annotated[float | None, Option(help="Measured time of one replication, after warm-up.")]
+Warmup = Annotated[float | None, Option(help="Time discarded at the start of a replication.")]
+Budget = Annotated[
+    int | None, Option(help="Replications for a search learner, epochs for a control learner.")
+]
+
+
+@app.command("list")
+def list_(as_json: Json = False) -> None:
+    """Shipped scenarios and learners, and which fit which."""
+    from experiments.commands import catalogue
+
+    catalogue.list_all(as_json)
+
+
+@app.command()
+def show(scenario: Scenario, as_json: Json = False) -> None:
+    """A scenario as TOML, to copy and edit."""
+    from experiments.commands import catalogue
+
+    catalogue.show(scenario, as_json)
+
+
+@app.command()
+def evaluate(
+    scenario: Scenario,
+    decision: Decisions = None,
+    decisions: Annotated[Path | None, Option(help="A CSV file with one decision a row.")] = None,
+    replications: Annotated[int | None, Option(help="Of each decision.")] = None,
+    duration: Duration = None,
+    warmup: Warmup = None,
+    independent: Annotated[
+        bool, Option("--independent", help="Give each decision its own noise.")
+    ] = False,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Simulate decisions on common noise, with 95% intervals."""
+    from experiments.commands import values
+
+    values.evaluate(
+        scenario,
+        decision or [],
+        decisions,
+        as_json,
+        replications=replications,
+        duration=duration,
+        warmup=warmup,
+        noise="independent" if independent else "shared",
+        seed=seed,
+    )
+
+
+@app.command()
+def solve(scenario: Scenario, decision: Decisions = None, as_json: Json = False) -> None:
+    """Exact: a decision's value, or the optimum."""
+    from experiments.commands import values
+
+    values.solve(scenario, decision or [], as_json)
+
+
+@app.command()
+def optimize(
+    scenario: Scenario,
+    learner: Annotated[str, Option(help="A name from `simoptax list`.")] = "auto",
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A learner's setting or a scenario's key."),
+    ] = None,
+    budget: Budget = None,
+    baseline: Annotated[
+        str | None, Option(metavar="2,3,10", help="Your current decision, to compare with.")
+    ] = None,
+    duration: Duration = None,
+    warmup: Warmup = None,
+    out: Annotated[Path | None, Option(help="A folder to keep the result in.")] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Search for the best decision, and score it on fresh streams."""
+    from experiments.commands import optimization
+
+    optimization.optimize(
+        scenario,
+        learner,
+        settings or [],
+        baseline,
+        out,
+        as_json,
+        budget=budget,
+        duration=duration,
+        warmup=warmup,
+        seed=seed,
+    )
+
+
+def main() -> None:
+    """Bad input ends with status 2, and a failure of the work with 1; neither has a traceback."""
+    try:
+        app(prog_name="simoptax")
+    except Exception as error:
+        from jaxsim.errors import InputError, SimulationError
+
+        if not isinstance(error, InputError | SimulationError | OSError):
+            raise
+        typer.echo(f"Error: {error}", err=True)
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None

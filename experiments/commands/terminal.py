@@ -1,0 +1,36 @@
+"""Results to standard output; progress to standard error, and only to a terminal."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import rich.progress
+from rich.console import Console
+
+from jaxsim.engine.batch import Progress
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def print_result(result: Any, as_json: bool) -> None:
+    """Print anything that has `to_dict` and a text form."""
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(str(result).encode(encoding, "replace").decode(encoding))
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    columns = (*rich.progress.Progress.get_default_columns()[:3], rich.progress.TimeElapsedColumn())
+    with rich.progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda done: bar.update(task, completed=done)

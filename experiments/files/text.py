@@ -1,0 +1,46 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+from pathlib import Path
+
+from jaxsim.errors import InputError
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | Path, max_megabytes: int) -> str:
+    """The text of a file in any common encoding, with plain line ends and no byte-order mark."""
+    limit = max_megabytes * 10**6
+    too_large = InputError(f"{path} is over the limit of {max_megabytes} MB: split or shorten it")
+    try:
+        if Path(path).stat().st_size > limit:
+            raise too_large
+        with Path(path).open("rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size to ask for
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if len(data) > limit:
+        raise too_large
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise InputError(f"{path} is not a text file: save it as text (CSV or TOML) in UTF-8")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode(data: bytes) -> str | None:
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if not marked and max(even, odd) > len(data[:2000]) / 4:
+        marked = ["utf-16-le" if odd > even else "utf-16-be"]
+    # Keys and numbers are ASCII, which every code page agrees on, so a wrong guess is harmless.
+    for encoding in marked[:1] or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return None

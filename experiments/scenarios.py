@@ -1,0 +1,81 @@
+"""Scenarios: a TOML file or a shipped name to a model, and a model back to TOML."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from experiments.files.text import read_text
+from experiments.shipped import SHIPPED
+from jaxsim.errors import InputError, unknown
+from jaxsim.models import MODELS
+from jaxsim.problem import Model
+
+MAX_MEGABYTES = 20
+MAX_NESTING = 16
+
+
+def load_scenario(scenario: str | Path) -> Model:
+    """The model that a file describes, or the shipped one of that name. A file comes first."""
+    name = str(scenario)
+    try:
+        exists = Path(name).exists() and not Path(name).is_dir()
+    except OSError:
+        exists = False
+    if not exists and name in SHIPPED:
+        return from_keys(SHIPPED[name].keys)
+    if not exists and not re.search(r"[./\\]", name):
+        hint = str(unknown("scenario", name, SHIPPED))
+        near = hint.split(": ")[-1] + " " if hint.endswith("?") else ""
+        raise InputError(f"{name}: no such file or scenario; {near}`simoptax list` has the names")
+    text = read_text(name, MAX_MEGABYTES)
+    try:
+        return from_keys(parse_toml(text))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    depth = 0
+    for mark in re.findall(r"[\[\]{}]", re.sub(r"#.*", "", text)):
+        depth = max(0, depth + (1 if mark in "[{" else -1))
+        if depth > MAX_NESTING:
+            raise InputError(f"brackets nest deeper than the limit of {MAX_NESTING}: flatten them")
+    if re.search(rf"^[^=#\n.]*(\.[^=#\n.,]*){{{MAX_NESTING},}}(=|\]\s*$)", text, re.MULTILINE):
+        raise InputError(f"a key nests deeper than the limit of {MAX_NESTING}: flatten it")
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"not valid TOML: {error}; `simoptax show` prints examples") from None
+
+
+def from_keys(keys: Mapping[str, Any]) -> Model:
+    if "model" not in keys:
+        raise InputError(f'model: is missing: add model = "…" with one of {", ".join(MODELS)}')
+    if str(keys["model"]) not in MODELS:
+        raise unknown("model", keys["model"], MODELS)
+    return MODELS[keys["model"]](**keys)
+
+
+def to_toml(model: Model, comment: str = "") -> str:
+    """A file that loads as `model`, with each distribution on one line."""
+
+    def inline(keys: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value(item) for name, item in keys.items()}
+
+    def value(item: Any) -> Any:
+        if isinstance(item, dict):
+            table = tomlkit.inline_table()
+            table.update(inline(item))
+            return table
+        if isinstance(item, list) and item and isinstance(item[0], dict):
+            return [inline(entry) for entry in item]
+        if isinstance(item, list):
+            return [value(entry) for entry in item]
+        return int(item) if isinstance(item, float) and item.is_integer() else item
+
+    header = "".join(f"# {line}\n" for line in comment.splitlines())
+    return header + tomlkit.dumps(inline(model.to_dict()))

@@ -1,0 +1,8 @@
+"""The systems of the papers, by name. Each module holds one model's."""
+
+from experiments.shipped import lines
+from experiments.shipped.scenario import Scenario
+
+SHIPPED: dict[str, Scenario] = {
+    **lines.SCENARIOS,
+}

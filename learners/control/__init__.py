@@ -1,0 +1,1 @@
+"""Learners of a decision process: `init`, `act`, `update`. None calls a simulator."""

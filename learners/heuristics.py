@@ -1,0 +1,18 @@
+"""A model's own rules of thumb, run as learners that spend nothing."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from jaxsim.problem import Plan
+from learners.job import Answer, Job
+
+
+def as_learner(heuristic: Callable[..., Plan]) -> Callable[..., list[Answer]]:
+    """The heuristic's keyword arguments become the learner's settings."""
+
+    @wraps(heuristic)
+    def run(job: Job, **settings: Any) -> list[Answer]:
+        return [Answer(heuristic(**settings))] * len(job.runs)
+
+    return run

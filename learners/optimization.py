@@ -1,0 +1,110 @@
+"""Run a learner, and report its recommendation from noise that it never saw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsim.engine.batch import Engine, Progress
+from jaxsim.engine.evaluation import evaluate
+from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.results import Evaluation
+from jaxsim.spec import Count, NonNegative, Positive, Seed, checked, settings_checker
+from jaxsim.stream import Purpose, fold_in, root_key
+from learners import report
+from learners.job import Answer, Checkpoint, Job, Run
+from learners.table import find
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Recommendation(Evaluation):
+    """The evaluation of one recommended decision, with the way to it."""
+
+    trace: tuple[tuple[int, Plan], ...] = ()  # (budget spent, what was recommended then)
+
+    @property
+    def decision(self) -> NDArray[Any]:
+        return self.decisions[0]
+
+
+def search(
+    engine: Engine,
+    learner: str,
+    settings: Mapping[str, Any],
+    *,
+    runs: range = range(1),
+    budget: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> list[tuple[Answer, Run]]:
+    """Independent runs of a learner, not yet scored. Each run's trace ends with its answer."""
+    entry = find(learner, engine.problem)
+    settings = settings_checker(entry.run, "setting")(settings)
+    key = root_key(seed, Purpose.SEARCH)
+    job = Job(engine, [Run(fold_in(key, index)) for index in runs], budget, progress, checkpoint)
+    results = list(zip(entry.run(job, **settings), job.runs, strict=True))
+    for answer, run in results:
+        run.trace[:] = [point for point in run.trace if point[0] < run.spent]
+        run.trace.append((run.spent, answer.plan))
+    return results
+
+
+@checked
+def optimize(
+    model: Model | Problem,
+    learner: str = "auto",
+    *,
+    budget: Count | None = None,
+    seed: Seed = 0,
+    baseline: Any = None,
+    duration: Positive | None = None,
+    warmup: NonNegative | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Recommendation:
+    """Search for the best decision, then score it on fresh streams.
+
+    Args:
+        learner: a name from `simoptax list`.
+        budget: replications for a search learner, decision epochs for a control learner. By
+            default the learner's own. The final scoring is not counted.
+        baseline: your current decision, to compare with. By default the model's heuristics.
+        duration: the measured time of one replication, with `warmup` before it.
+        settings: the learner's own.
+    """
+    problem = as_problem(model)
+    baselines = _baselines(problem, learner, baseline)
+    engine = Engine(problem, duration, warmup)
+    [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
+
+    def score(plan: Plan) -> Evaluation:
+        return evaluate(plan.problem, [plan.decision], duration=duration, warmup=warmup, seed=seed)
+
+    scored = score(answer.plan)
+    counts = find(learner, problem).counts
+    spent = {"learner": learner, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
+    findings = [
+        report.Finding((f"Found by {learner} with {run.spent:,} {counts}.",), spent),
+        report.Finding(answer.notes, answer.details),
+        report.gain(scored, {name: score(plan) for name, plan in baselines.items()}),
+        report.gap(problem, answer.plan),
+        report.bounds(answer.plan),
+        report.Finding(("Scored on streams that the search did not use.", *scored.notes), {}),
+    ]
+    return Recommendation(
+        **vars(scored)
+        | {
+            "notes": tuple(note for finding in findings for note in finding.notes),
+            "details": {k: v for part in (scored, *findings) for k, v in part.details.items()},
+        },
+        trace=tuple(run.trace),
+    )
+
+
+def _baselines(problem: Problem, learner: str, baseline: ArrayLike | None) -> dict[str, Plan]:
+    if baseline is not None:
+        return {"baseline": Plan(problem, problem.space.check([np.ravel(baseline)])[0])}
+    return {name: rule() for name, rule in problem.heuristics.items() if name != learner}

@@ -1,0 +1,73 @@
+"""What a person should know of a recommendation, beyond its value."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsim.errors import NoExactSolution
+from jaxsim.problem import Plan, Problem
+from jaxsim.results import Evaluation
+from jaxsim.space import show
+from jaxsim.statistics import Estimate
+
+
+class Finding(NamedTuple):
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = {}
+
+
+def gain(scored: Evaluation, baselines: Mapping[str, Evaluation]) -> Finding:
+    """The improvement over each baseline, paired on common noise. Positive is better."""
+    notes, details = [], {}
+    for name, other in baselines.items():
+        assert scored.samples is not None and other.samples is not None
+        sign = scored.problem.objective.sign
+        better = Estimate.of(sign * (scored.samples[0] - other.samples[0].astype(float)))
+        decision = f"{other.problem.space.name.replace('_', ' ')} {show(other.decisions[0])}"
+        notes.append(f"Gain over {name} ({decision}): {better}, paired.")
+        details[name] = {
+            "decision": other.decisions[0].tolist(),
+            **other.value.at(0).to_dict(),
+            "gain": better.to_dict(),
+        }
+    return Finding(tuple(notes), {"baselines": details})
+
+
+def gap(problem: Problem, plan: Plan) -> Finding:
+    """The distance from the exact optimum, where the model finds that quickly."""
+    if problem.exact is None or plan.problem.exact is None or not problem.exact.quick:
+        return Finding()
+    objective = problem.objective
+    try:
+        value = float(np.asarray(plan.problem.exact.value(plan.decision)[objective.name]))
+        best = problem.exact.optimum()
+    except NoExactSolution:
+        return Finding()
+    optimum = float(np.asarray(best.metrics[objective.name]))
+    short = objective.sign * (optimum - value)
+    share = f" ({abs(short / optimum):.3%})" if optimum else ""
+    note = (
+        f"Its exact value is {value:.7g}: {abs(short):.3g}{share} "
+        f"{'short of' if short >= 0 else 'beyond'} the exact optimum, {optimum:.7g}."
+    )
+    exact = {"value": value, "optimum": optimum, "gap": short}
+    return Finding((note,), {"exact": exact | {"decision": np.asarray(best.decision).tolist()}})
+
+
+def bounds(plan: Plan) -> Finding:
+    """A warning where the decision sits on a bound that the user could move."""
+    space, decision = plan.problem.space, plan.decision
+    name = space.name.replace("_", " ")
+    margin = 0 if space.discrete else 1e-3 * (space.high - space.low)
+    at = {"lower": decision <= space.low + margin, "upper": decision >= space.high - margin}
+    notes, details = [], {}
+    for end, remedy in space.movable:
+        places = np.flatnonzero(at[end] & (space.low < space.high))
+        if len(places):
+            details[end] = places.tolist()
+            notes.append(
+                f"Warning: {name} (number {show(places + 1)}) at the {end} bound; "
+                f"a better decision may lie beyond it: {remedy}."
+            )
+    return Finding(tuple(notes), {"on_bounds": details})

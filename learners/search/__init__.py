@@ -1,0 +1,1 @@
+"""Learners of a problem: `init`, `ask`, `tell`, `recommend`. None calls a simulator."""

@@ -1,0 +1,136 @@
+"""The Thathachar–Sastry game of automata (report SOPTL-05-02, section 2.1).
+
+Each coordinate has an automaton: a probability for each of its values. With a batch, that many
+solutions are drawn at once, and the published update then takes them one after another.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.errors import InputError
+from jaxsim.pytree import static
+from jaxsim.space import Space
+from jaxsim.spec import Count, Fraction, Real
+from learners.job import Answer, Job
+from learners.search import driver
+
+
+def update(probabilities: Array, best: Array, chosen: Array, step_size: Array) -> Array:
+    """Steps 4 and 5 for one automaton. `best` is B; values that do not exist have p = 0."""
+    p, exists = probabilities, probabilities > 0
+    lead = step_size * (best - best[chosen])
+    others = jnp.maximum(exists.sum() - 1, 1).astype(p.dtype)
+    change = jnp.where(lead < 0, lead * p, lead * (1 - p) * p[chosen] / others)
+    change = jnp.where(exists, change, 0)
+    p = (p + change).at[chosen].add(-change.sum())
+    return jnp.where(exists, jnp.maximum(p, jnp.finfo(p.dtype).tiny), 0)  # Lemma 1, in floats
+
+
+class AutomataState(NamedTuple):
+    key: Array
+    probabilities: Array  # [dimension, values]
+    best_with: Array  # [dimension, values] the best score seen with each value; B, not normalised
+    bounds: Array  # [2] G_min and G_max
+    best: Array  # [dimension] x*
+    best_score: Array
+
+
+class Automata(driver.SearchLearner):
+    """Build one with `Automata.over(space)`."""
+
+    values: Any  # [dimension, values], padded with the last of each coordinate
+    counts: Any  # [dimension]
+    step_size: Any = 0.05  # μ
+    tolerance: Any = 0.01  # ε
+    batch: int = static(default=1)
+
+    @classmethod
+    def over(cls, space: Space, **settings: Any) -> "Automata":
+        axes = space.axes()
+        counts = np.array([len(axis) for axis in axes])
+        values = [np.pad(axis, (0, counts.max() - len(axis)), "edge") for axis in axes]
+        return cls(space=space, values=np.array(values, space.dtype), counts=counts, **settings)
+
+    def init(self, key: Array, bounds: Array) -> AutomataState:  # type: ignore[override]
+        exists = (jnp.arange(self.values.shape[1])[None] < self.counts[:, None]).astype(float)
+        return AutomataState(
+            key=key,
+            probabilities=exists / exists.sum(1, keepdims=True),
+            best_with=jnp.full(exists.shape, -jnp.inf),
+            bounds=jnp.asarray(bounds, float),
+            best=self.space.project(self.values[:, 0]),
+            best_score=jnp.array(-jnp.inf, float),
+        )
+
+    def ask(self, state: AutomataState) -> tuple[AutomataState, Array]:
+        key, draw = jax.random.split(state.key)
+
+        def sample(key: Array, values: Array, probabilities: Array) -> Array:
+            return jax.random.choice(key, values, (self.batch,), p=probabilities)
+
+        keys = jax.random.split(draw, self.space.dimension)
+        points = jax.vmap(sample, out_axes=1)(keys, self.values, state.probabilities)
+        return state._replace(key=key), jax.vmap(self.space.project)(points)
+
+    def tell(self, state: AutomataState, decisions: Array, scores: Array) -> AutomataState:
+        def learn(state: AutomataState, sample: tuple[Array, Array]) -> tuple[AutomataState, None]:
+            decision, score = sample
+            chosen = jnp.abs(self.values - decision[:, None]).argmin(1)
+            low, high = state.bounds[0], jnp.maximum(state.bounds[1], state.best_score)
+            normalised = jnp.clip((state.best_with - low) / jnp.maximum(high - low, 1e-30), 0, 1)
+            each = jax.vmap(update, (0, 0, 0, None))
+            return state._replace(
+                probabilities=each(state.probabilities, normalised, chosen, self.step_size),
+                best_with=state.best_with.at[jnp.arange(len(chosen)), chosen].max(score),  # step 7
+                best=jnp.where(score > state.best_score, decision, state.best),
+                best_score=jnp.maximum(score, state.best_score),
+            ), None
+
+        return jax.lax.scan(learn, state, (decisions, scores.mean(1)))[0]
+
+    def recommend(self, state: AutomataState) -> Array:
+        return state.best
+
+    def done(self, state: AutomataState) -> Array:
+        return (state.probabilities.max(1) > 1 - self.tolerance).all()  # step 6
+
+
+def run(
+    job: Job,
+    *,
+    step_size: Fraction = 0.05,
+    tolerance: Fraction = 0.01,
+    batch: Count | None = None,
+    replications: Count | None = None,
+    bounds: tuple[Real, Real] | None = None,
+) -> list[Answer]:
+    """Thathachar–Sastry learning automata, one for each coordinate.
+
+    Args:
+        step_size: μ.
+        tolerance: ε; the search stops when each automaton gives one value more than 1 − ε.
+        batch: solutions drawn at once; 1 is the published form. By default 256.
+        replications: of each solution. All solutions meet the same noise.
+        bounds: the least and greatest objective (G_min, G_max). By default from a pilot batch.
+    """
+    batch = driver.batch_size(job, batch, 256, iterations=16)
+    replications = driver.sample_size(job, replications, batch, iterations=16)
+    pilot = 0 if bounds else max(batch, 8)
+    job.settle_budget(max(60 * batch, 2000) * replications, (pilot + batch) * replications)
+    streams = job.keys()
+    if bounds is None:
+        scores = job.score(driver.random_decisions(job, pilot), replications, streams).mean(-1)
+        ends = np.stack([scores.min(1), scores.max(1)], 1)
+    elif bounds[0] < bounds[1]:
+        ends = np.tile(np.sort(job.problem.objective.sign * np.array(bounds)), (len(job.runs), 1))
+    else:
+        raise InputError(f"bounds: give the smaller first, not {bounds[0]:g}, {bounds[1]:g}")
+    space = job.problem.space
+    learner = Automata.over(space, step_size=step_size, tolerance=tolerance, batch=batch)
+    states = driver.start(learner, job.keys(), ends)
+    _, best = driver.drive(job, learner, states, driver.remembering(job, replications, streams))
+    return job.answers(best)

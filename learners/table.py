@@ -1,0 +1,51 @@
+"""Every learner by name, with the problems that it fits."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxsim.errors import InputError, unknown
+from jaxsim.problem import Problem
+from learners import heuristics
+from learners.job import Answer
+from learners.search import annealing, automata
+
+
+class Need(NamedTuple):
+    """What a learner asks of a problem."""
+
+    words: str
+    met_by: Callable[[Problem], bool]
+
+
+class Entry(NamedTuple):
+    run: Callable[..., list[Answer]]  # (job, **settings); its docstring's first line says what
+    need: Need
+    counts: str = "replications"  # the unit of its budget
+
+
+_ANY = Need("any problem", lambda problem: True)
+
+LEARNERS: dict[str, Entry] = {
+    "automata": Entry(automata.run, _ANY),
+    "annealing": Entry(annealing.run, _ANY),
+}
+
+
+def fitting(problem: Problem) -> dict[str, Entry]:
+    """The learners that can run on `problem`, its own heuristics among them."""
+    entries = {name: entry for name, entry in LEARNERS.items() if entry.need.met_by(problem)}
+    own = {name: Entry(heuristics.as_learner(h), _ANY) for name, h in problem.heuristics.items()}
+    return entries | own
+
+
+def find(name: str, problem: Problem) -> Entry:
+    entries = fitting(problem)
+    if name in entries:
+        return entries[name]
+    fits = f"The learners that fit this problem are {', '.join(entries)}."
+    if name in LEARNERS:
+        raise InputError(f"{name} needs {LEARNERS[name].need.words}. {fits}")
+    hint = str(unknown("learner", name, [*LEARNERS, *entries]))
+    raise InputError(
+        f"{hint} {fits}" if hint.endswith("?") else f"no learner {name!r} here. {fits}"
+    )

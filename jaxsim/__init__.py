@@ -13,6 +13,9 @@ from jaxsim.distributions import (
 from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
+from jaxsim.models.maintenance.heuristics import age_replacement
+from jaxsim.models.maintenance.model import Maintenance, Product
+from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.transfer_line.model import Machine, TransferLine
 from jaxsim.problem import Horizon, Objective, Problem, Ratio, Simulator, SteadyState
 from jaxsim.process import DecisionProcess, Transition, controlled
@@ -35,18 +38,22 @@ __all__ = [
     "InputError",
     "Lognormal",
     "Machine",
+    "Maintenance",
     "NoExactSolution",
     "Objective",
     "Problem",
+    "Product",
     "Ratio",
     "SimulationError",
     "Simulator",
     "SteadyState",
     "Stream",
+    "Tabular",
     "TransferLine",
     "Transition",
     "Uniform",
     "Weibull",
+    "age_replacement",
     "choices",
     "controlled",
     "evaluate",

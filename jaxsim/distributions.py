@@ -11,13 +11,14 @@ from typing import Annotated, Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
-from numpy.polynomial import chebyshev
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from scipy import special
 
+from jaxsim import quantile_series
 from jaxsim.errors import unknown
 from jaxsim.spec import NonNegative, Positive, Real, Spec
 
@@ -39,16 +40,39 @@ class Distribution(Spec):
     def sampler(self) -> Sampler:
         raise NotImplementedError
 
+    def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+        """The least x with P(X ≤ x) ≥ `probability`, on the host."""
+        low, high = (np.full(np.shape(probability), end) for end in (-90.0, 90.0))
+        for _ in range(60):  # bisect on ln(x / mean)
+            middle = (low + high) / 2
+            enough = self.cdf(self.mean * np.exp(middle)) >= np.asarray(probability)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return self.mean * np.exp(high)
+
+    def knots(self) -> NDArray[np.float64]:
+        """Rising points from 0 to the end of the tail, between which the CDF is smooth."""
+        return np.unique(np.append(0, self.quantile(special.expit(np.linspace(-30, 30, 241)))))
+
+    def survival_integral(
+        self, ends: ArrayLike, weight: Callable[[Any], Any] = np.ones_like
+    ) -> NDArray[np.float64]:
+        """∫ weight(t)·P(X > t) dt from 0 to each of `ends`. With no weight, E min(X, end).
+
+        The weight must be smooth between neighbouring `ends`.
+        """
+        edges = np.union1d(self.knots(), ends)
+        nodes, masses = legendre.leggauss(12)
+        half = np.diff(edges)[:, None] / 2
+        t = edges[:-1, None] + half * (nodes + 1)
+        pieces = (half * weight(t) * (1 - self.cdf(t))) @ masses
+        return np.append(0, pieces.cumsum())[np.searchsorted(edges, np.asarray(ends))]
+
 
 def _exactly_one(**given: float | None) -> None:
     present = [name for name, value in given.items() if value is not None]
     if len(present) != 1:
         found = f"got both {' and '.join(present)}" if present else "got none"
         raise ValueError(f"give exactly one of {', '.join(given)}; {found}")
-
-
-def _standard_normal(uniform: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
 class Exponential(Distribution):
@@ -80,22 +104,9 @@ class Exponential(Distribution):
         return -mean * jnp.log(1 - uniform)
 
 
-_NORMAL_RANGE = 5.35  # no uniform of a stream lies further out, in standard deviations
-
-
 @cache
 def _log_gamma_series(shape: float) -> NDArray[np.float64]:
-    """The shortest Chebyshev series, in the normal score, for ln(quantile / mean) to 10⁻⁶."""
-
-    def exact(x: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.log(special.gammaincinv(shape, special.ndtr(x * _NORMAL_RANGE)) / shape)
-
-    grid = np.linspace(-1, 1, 501)
-    for degree in (8, 16, 32, 64):
-        series = chebyshev.chebinterpolate(exact, degree)
-        if np.abs(chebyshev.chebval(grid, series) - exact(grid)).max() < 1e-6:
-            break
-    return series
+    return quantile_series.fit(lambda u: np.log(special.gammaincinv(shape, u) / shape))
 
 
 class Gamma(Distribution):
@@ -126,11 +137,7 @@ class Gamma(Distribution):
 
     @staticmethod
     def _quantile(mean: Array, series: Array, uniform: Array) -> Array:
-        x = _standard_normal(uniform) / _NORMAL_RANGE
-        near = far = jnp.zeros_like(x)
-        for k in range(len(series) - 1, 0, -1):  # Clenshaw's recurrence
-            near, far = series[k] + 2 * x * near - far, near
-        return mean * jnp.exp(series[0] + x * near - far)
+        return mean * jnp.exp(quantile_series.evaluate(series, uniform))
 
 
 class Weibull(Distribution):
@@ -180,7 +187,7 @@ class Lognormal(Distribution):
 
     @staticmethod
     def _quantile(location: Array, spread: Array, uniform: Array) -> Array:
-        return jnp.exp(location + spread * _standard_normal(uniform))
+        return jnp.exp(location + spread * quantile_series.standard_normal(uniform))
 
 
 class Uniform(Distribution):
@@ -242,7 +249,7 @@ class Empirical(Distribution):
     def _check(self) -> Self:
         if self.weights is not None and len(self.weights) != len(self.values):
             raise ValueError(
-                f"{len(self.values)} values but {len(self.weights)} weights: give one weight a value"
+                f"{len(self.weights)} for {len(self.values)} values: give one weight a value"
             )
         if self.weights is not None and sum(self.weights) == 0:
             raise ValueError("the weights are all 0: make at least one positive")
@@ -253,6 +260,9 @@ class Empirical(Distribution):
         order = np.argsort(self.values)
         weights = np.asarray(self.weights or np.ones(len(self.values)))
         return np.asarray(self.values)[order], weights[order] / weights.sum()
+
+    def knots(self) -> NDArray[np.float64]:
+        return np.unique((0, *self.values))
 
     @property
     def mean(self) -> float:

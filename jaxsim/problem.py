@@ -130,6 +130,7 @@ class Problem:
     objective: Objective
     length: SteadyState | Horizon
     replications: int = 128  # of a reported value; learners size their samples from it
+    budget: int | None = None  # replications that a default search can afford; else 500 times that
     wide: Simulator | None = None
     """A faster layout for many candidates on shared noise, with the same results. It batches
     for itself: decisions, states and sums carry the candidates as their last axis."""
@@ -144,6 +145,7 @@ class Plan(NamedTuple):
 
     problem: Problem
     decision: NDArray[Any]
+    details: Mapping[str, Any] = {}  # what a heuristic worked out on the way
 
 
 class Model(Spec):

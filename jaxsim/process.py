@@ -1,7 +1,7 @@
 """The second interface: a decision process, and the step from it to a problem."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class DecisionProcess(Pytree):
         return {}
 
 
-Policy = Callable[[Any, Array, Any], Array]
+Policy = Callable[[Any, Any, Any], Array]
 """A policy family: (process, decision, state) → an allowed action."""
 
 
@@ -84,20 +84,22 @@ class Controlled(Simulator):
     discount: Any  # None for a reward rate; else the factor a step, for a total reward
     objective: str = static()
     sign: int = static()
+    unpack: bool = static()
 
-    def init(self, decision: Array, stream: Stream) -> tuple[Any, Array | None]:
-        return self.process.init(stream), None if self.discount is None else jnp.ones(())
+    def init(self, decision: Array, stream: Stream) -> Any:
+        weight = None if self.discount is None else jnp.ones(())
+        return self.process.init(stream), weight, tuple(decision) if self.unpack else None
 
     def noise(self, stream: Stream) -> Any:
         return self.process.noise(stream)
 
     def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
-        inner, weight = state
-        action = self.policy(self.process, decision, inner)
+        inner, weight, unpacked = state
+        action = self.policy(self.process, unpacked or decision, inner)
         inner, (reward, duration, sums) = self.process.step(inner, action, noise)
         if weight is not None:
             reward, weight = reward * weight, weight * self.discount
-        return (inner, weight), {**sums, "reward": reward, "time": duration}
+        return (inner, weight, unpacked), {**sums, "reward": reward, "time": duration}
 
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
         value = self.sign * totals["reward"]
@@ -112,8 +114,10 @@ class Control:
     process: DecisionProcess
     discount: float = 1.0
     exact_table: Exact | None = None  # exact values of tables of actions
-    simplify: Callable[[NDArray[Any]], NDArray[Any] | None] | None = None
-    """The decision that acts as a table of actions does, if the problem's family has one."""
+    tabulate: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # a decision as such a table
+    nearest: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # and the way back, if not exact
+    families: Mapping[str, Callable[[NDArray[Any]], Problem]] = field(default_factory=dict)
+    """The model's other policy families by the name of their space, each built for a decision."""
     table_axes: tuple[str, ...] = ()  # what the table's axes count
     action_names: tuple[str, ...] = ()
 
@@ -124,12 +128,15 @@ def controlled(
     space: Space,
     objective: Objective,
     length: SteadyState | Horizon,
+    *,
+    unpack: bool = False,
     **options: Any,
 ) -> Problem:
     """The problem of tuning a policy family on a process; `options` go to `Problem`.
 
     The objective is the reward per unit time in a steady state, and the discounted total over
-    a horizon. With direction "min" it is reported as a cost.
+    a horizon. With direction "min" it is reported as a cost. With `unpack`, the policy gets a
+    short decision as a tuple of scalars, which vectorises where indexing an array does not.
     """
     if isinstance(control, DecisionProcess):
         control = Control(control)
@@ -139,6 +146,7 @@ def controlled(
         discount=control.discount if isinstance(length, Horizon) else None,
         objective=objective.name,
         sign=objective.sign,
+        unpack=unpack,
     )
     return Problem(simulator, space, objective, length, control=control, **options)
 
@@ -149,7 +157,7 @@ def with_policy(
     """The same process, on the same noise, under another policy family."""
     assert problem.control is not None
     other = controlled(problem.control, policy, space, problem.objective, problem.length)
-    return replace(other, replications=problem.replications, exact=exact)
+    return replace(other, replications=problem.replications, budget=problem.budget, exact=exact)
 
 
 def table_policy(process: DecisionProcess, table: Array, state: Any) -> Array:

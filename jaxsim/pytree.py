@@ -20,4 +20,4 @@ class Pytree:
         jax.tree_util.register_dataclass(cls)
 
     def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -186,7 +186,7 @@ def _box(
     lows, highs = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, float)) for x in (low, high)))
     ends = np.append(lows, highs)
     if lows.ndim != 1 or not (np.isfinite(ends).all() and (lows <= highs).all()):
-        raise InputError(f"{name}: give finite bounds with low ≤ high, not {low} and {high}")
+        raise InputError(f"{name}: give finite bounds with low ≤ high, not {low!r} and {high!r}")
     if whole and ((ends % 1 != 0) | (abs(ends) > 2**24)).any():
         raise InputError(f"{name}: give whole bounds of at most {2**24:,}, or use reals")
     if total is not None and total < lows.sum():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from inspect import signature
-from typing import Annotated, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
 import numpy as np
 import pydantic
@@ -96,7 +96,7 @@ def settings_checker(
     """A function that checks and converts values for the keyword-only parameters of another."""
     parameters = signature(function).parameters
     fields: dict[str, Any] = {k: (parameters[k].annotation, None) for k in settings_of(function)}
-    model = pydantic.create_model("Settings", __base__=Spec, **fields)
+    model: Any = pydantic.create_model("Settings", __base__=Spec, **fields)
 
     def check(given: Mapping[str, Any]) -> dict[str, Any]:
         for name in given.keys() - fields.keys():
@@ -107,7 +107,13 @@ def settings_checker(
     return check
 
 
-class _PlainErrors(type(pydantic.BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(pydantic.BaseModel)
+
+
+class _PlainErrors(ModelMetaclass):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         with plain_errors():
             return super().__call__(*args, **kwargs)

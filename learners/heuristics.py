@@ -13,6 +13,7 @@ def as_learner(heuristic: Callable[..., Plan]) -> Callable[..., list[Answer]]:
 
     @wraps(heuristic)
     def run(job: Job, **settings: Any) -> list[Answer]:
-        return [Answer(heuristic(**settings))] * len(job.runs)
+        plan = heuristic(**settings)
+        return [Answer(plan, details=plan.details)] * len(job.runs)
 
     return run

@@ -1,7 +1,7 @@
 """Run a learner, and report its recommendation from noise that it never saw."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,15 +92,13 @@ def optimize(
         report.gain(scored, {name: score(plan) for name, plan in baselines.items()}),
         report.gap(problem, answer.plan),
         report.bounds(answer.plan),
-        report.Finding(("Scored on streams that the search did not use.", *scored.notes), {}),
+        report.Finding(scored.notes, scored.details),
+        report.Finding(("Scored on streams that the search did not use.",)),
     ]
+    notes = tuple(note for finding in findings for note in finding.notes)
+    details = {key: value for finding in findings for key, value in finding.details.items()}
     return Recommendation(
-        **vars(scored)
-        | {
-            "notes": tuple(note for finding in findings for note in finding.notes),
-            "details": {k: v for part in (scored, *findings) for k, v in part.details.items()},
-        },
-        trace=tuple(run.trace),
+        **vars(replace(scored, notes=notes, details=details)), trace=(*run.trace,)
     )
 
 

@@ -21,9 +21,9 @@ def gain(scored: Evaluation, baselines: Mapping[str, Evaluation]) -> Finding:
     """The improvement over each baseline, paired on common noise. Positive is better."""
     notes, details = [], {}
     for name, other in baselines.items():
-        assert scored.samples is not None and other.samples is not None
         sign = scored.problem.objective.sign
-        better = Estimate.of(sign * (scored.samples[0] - other.samples[0].astype(float)))
+        paired = np.asarray(scored.samples, float) - np.asarray(other.samples)
+        better = Estimate.of(sign * paired[0])
         decision = f"{other.problem.space.name.replace('_', ' ')} {show(other.decisions[0])}"
         notes.append(f"Gain over {name} ({decision}): {better}, paired.")
         details[name] = {

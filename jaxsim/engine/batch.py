@@ -78,8 +78,9 @@ class Engine:
         simulator = problem.wide if layout.wide else problem.simulator
 
         chunks = math.ceil(candidates / layout.candidates)
-        padded = np.minimum(np.arange(chunks * layout.candidates), candidates - 1)
-        padded = padded.reshape(chunks, layout.candidates)
+        padded = np.minimum(np.arange(chunks * layout.candidates), candidates - 1).reshape(
+            chunks, -1
+        )
         by_chunk = decisions[:, padded]
         key_data = np.asarray(jax.random.key_data(keys))
         # Tiles go to the devices in turn, so that a call that is not full still uses them all.

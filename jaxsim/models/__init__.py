@@ -1,8 +1,12 @@
 """The shipped models, by the name that a scenario's `model` key gives."""
 
+from jaxsim.models.maintenance.model import Maintenance
+from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.transfer_line.model import TransferLine
 from jaxsim.problem import Model
 
 MODELS: dict[str, type[Model]] = {
     "transfer_line": TransferLine,
+    "maintenance": Maintenance,
+    "tabular": Tabular,
 }

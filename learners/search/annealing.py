@@ -38,7 +38,7 @@ class Annealing(driver.SearchLearner):
 
     lowest_move: int = static(default=-1)  # 0 is the printed move, which never goes down
 
-    def init(self, key: Array, starts: Array, temperature: Array) -> AnnealingState:  # type: ignore[override]
+    def init(self, key: Array, starts: Array, temperature: Array) -> AnnealingState:
         starts, unseen = jnp.asarray(starts), jnp.full(len(starts), -jnp.inf, float)
         temperature = jnp.asarray(temperature, float)
         return AnnealingState(key, jnp.int32(0), temperature, starts, unseen, starts[0], unseen[0])

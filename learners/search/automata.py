@@ -55,7 +55,7 @@ class Automata(driver.SearchLearner):
         values = [np.pad(axis, (0, counts.max() - len(axis)), "edge") for axis in axes]
         return cls(space=space, values=np.array(values, space.dtype), counts=counts, **settings)
 
-    def init(self, key: Array, bounds: Array) -> AutomataState:  # type: ignore[override]
+    def init(self, key: Array, bounds: Array) -> AutomataState:
         exists = (jnp.arange(self.values.shape[1])[None] < self.counts[:, None]).astype(float)
         return AutomataState(
             key=key,

@@ -30,7 +30,7 @@ def test_mean_cdf_and_sampler_match_scipy(ours, scipys):
     np.testing.assert_allclose(ours.cdf(quantiles), UNIFORMS, rtol=1e-7)
     assert ours.cdf(-1.0) == 0
     drawn = ours.sampler()(jnp.asarray(UNIFORMS))
-    np.testing.assert_allclose(drawn, quantiles, rtol=1e-4, atol=1e-6 * ours.mean)
+    np.testing.assert_allclose(drawn, quantiles, rtol=3e-5, atol=1e-6 * ours.mean)
 
 
 def test_discrete_distributions():

@@ -26,9 +26,9 @@ _TYPICAL_BUFFER = 10  # the search for the optimum starts only if buffers this l
 def _grid(rates: NDArray[Any], sizes: NDArray[Any], before_service: bool, remedy: str) -> list[int]:
     grid = [int(size) + (1 if before_service else 3) for size in sizes]
     grid += [2 if failure > 0 else 1 for failure in rates[1]]
-    if math.prod(grid) > MAX_STATES:
+    if (states := math.prod(grid)) > MAX_STATES:
         raise NoExactSolution(
-            f"with buffers [{show(sizes)}] the chain has about 10^{math.log10(math.prod(grid)):.1f} "
+            f"with buffers [{show(sizes)}] the chain has about 10^{math.log10(states):.1f} "
             f"states, and the exact solver takes {MAX_STATES:,}: {remedy}"
         )
     return grid

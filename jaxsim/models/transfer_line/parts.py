@@ -35,7 +35,7 @@ class _State(NamedTuple):
 class _Family(NamedTuple):
     """The machines whose distribution has one form, with their parameters stacked."""
 
-    machines: Array
+    machines: Any
     sampler: Sampler
 
 

@@ -1,0 +1,1 @@
+"""A machine that wears out, and the stock that it feeds."""

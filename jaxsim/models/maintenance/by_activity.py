@@ -1,0 +1,126 @@
+"""Any maintenance system, one activity a step.
+
+The activities are a maintenance, the wait for one demand, and the attempt at a part with the
+repair that follows if it fails. A step that does not start at a decision epoch allows only
+"produce".
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine, pick
+from jaxsim.process import Transition
+from jaxsim.pytree import static
+from jaxsim.stream import Stream
+
+_UNROLLED = 40  # where e^(−mean) underflows, fewer demands than this have a chance under 10⁻⁸
+
+
+def poisson_up_to(most: int, mean: Array, uniform: Array) -> Array:
+    """min(N, most) for a Poisson N, by its inverse CDF."""
+    if most > _UNROLLED:
+        counts = np.arange(most, dtype=float)
+        logs = counts * jnp.log(jnp.maximum(mean, 1e-30)) - mean - special.gammaln(counts + 1)
+        return (jnp.exp(logs).cumsum() < uniform).sum(dtype=jnp.int32)
+    count, mass = jnp.int32(0), jnp.exp(-mean)
+    for k in range(1, most + 1):
+        uniform -= mass
+        count = jnp.where(uniform > 0, k, count)
+        mass *= mean * (1 / k)
+    return count
+
+
+class _State(NamedTuple):
+    levels: tuple[Array, ...]
+    product: Array  # in hand, or the last one while stopped
+    stopped: Array  # for want of room
+    choice: Array
+    count: Array
+    age: Array
+    life: Array
+
+
+class _Noise(NamedTuple):
+    production: tuple[Array, ...]
+    repair: Array
+    maintenance: Array
+    life: Array
+    demands: tuple[Array, ...]  # uniforms
+    wait: Array  # for the next demand of any product
+    wanted: Array  # the product of that demand
+
+
+class ByActivity(WearingMachine):
+    every_start: bool = static()  # decide after repair, maintenance and idling too
+
+    def init(self, stream: Stream) -> _State:
+        life, zero, no = self.time_to_failure(stream.uniform()), jnp.int32(0), jnp.array(False)
+        return _State((zero,) * len(self.buffers), zero, no, no, zero, jnp.zeros_like(life), life)
+
+    def noise(self, stream: Stream) -> _Noise:
+        first, second = stream.uniform(), stream.uniform()  # each serves activities that exclude
+        total = sum(self.demand_rates)
+        edges = [sum(self.demand_rates[:p]) / total for p in range(1, len(self.buffers))]
+        return _Noise(
+            production=tuple(time(first) for time in self.production),
+            repair=self.repair(second),
+            maintenance=self.maintenance(second),
+            life=self.time_to_failure(stream.uniform()),
+            demands=tuple(stream.uniform() for _ in self.buffers),
+            wait=-jnp.log(first) / total,
+            wanted=sum(((second > edge).astype(jnp.int32) for edge in edges), jnp.int32(0)),
+        )
+
+    def has_choice(self, state: _State) -> Array:
+        return state.choice
+
+    def _next_in_turn(self, levels: tuple[Array, ...], first: Array) -> tuple[Array, Array]:
+        """The first product from `first` on that has room, and whether there is none."""
+        products = len(levels)
+        turns = (
+            jnp.where(level < size, jnp.where(p >= first, p, p + products), 2 * products)
+            for p, (level, size) in enumerate(zip(levels, self.buffers, strict=True))
+        )
+        turn = reduce(jnp.minimum, turns)
+        return jnp.where(turn >= products, turn - products, turn), turn == 2 * products
+
+    def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
+        maintains = action == MAINTAIN
+        idles, attempts = state.stopped & ~maintains, ~state.stopped & ~maintains
+        work = pick(noise.production, state.product)
+        finishes, fails = attempts & (state.life >= work), attempts & (state.life < work)
+        duration = jnp.where(finishes, work, state.life + noise.repair)
+        duration = jnp.where(maintains, noise.maintenance, jnp.where(idles, noise.wait, duration))
+
+        served, levels = [], []
+        for p, level in enumerate(state.levels):
+            demands = poisson_up_to(
+                self.buffers[p], self.demand_rates[p] * duration, noise.demands[p]
+            )
+            demands = jnp.where(idles, (noise.wanted == p).astype(jnp.int32), demands)
+            served.append(jnp.minimum(demands, level))
+            levels.append(level - served[p] + (finishes & (state.product == p)).astype(jnp.int32))
+
+        first = state.product + state.stopped.astype(jnp.int32)
+        product, stopped = self._next_in_turn(tuple(levels), first)
+        if len(levels) == 1:
+            stopped |= state.stopped & (levels[0] > self.resume_at)
+        renews = maintains | fails
+        state = _State(
+            levels=tuple(levels),
+            product=jnp.where(stopped, state.product, product),
+            stopped=stopped,
+            choice=~(idles & stopped) if self.every_start else finishes,
+            count=jnp.where(
+                renews, 0, jnp.minimum(state.count + finishes.astype(jnp.int32), MAX_COUNT)
+            ),
+            age=jnp.where(renews, 0, state.age + jnp.where(finishes, work, 0)),
+            life=jnp.where(renews, noise.life, state.life - jnp.where(finishes, work, 0)),
+        )
+        idle = jnp.where(idles, duration, 0)
+        return state, self.transition(served, fails, maintains, duration, idle)

@@ -1,0 +1,75 @@
+"""One product with a small buffer and decisions after each part: one step a part.
+
+A step is a renewal if one is due, the wait for room, and the attempt at a part. No part joins
+the buffer before the step ends, so only the first few demands of the step can be served. Their
+arrival times are the noise, and the step only compares them with its duration.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
+from jaxsim.process import Transition
+from jaxsim.stream import Stream
+
+MAX_BUFFER = 12  # the noise has one number for each place in the buffer
+
+
+class _State(NamedTuple):
+    levels: tuple[Array]
+    count: Array  # 0 after a failure, which the next step begins by repairing
+    age: Array
+    life: Array
+
+
+class _Noise(NamedTuple):
+    production: Array
+    repair: Array
+    maintenance: Array
+    life: Array
+    arrivals: tuple[Array, ...]
+
+
+class ByPart(WearingMachine):
+    def init(self, stream: Stream) -> _State:
+        life = self.time_to_failure(stream.uniform())
+        return _State((jnp.int32(1),), jnp.int32(1), jnp.zeros_like(life), life)
+
+    def noise(self, stream: Stream) -> _Noise:
+        stop = stream.uniform()  # a step has a repair or a maintenance, never both
+        gaps = [-jnp.log(stream.uniform()) / self.demand_rates[0] for _ in range(self.buffers[0])]
+        return _Noise(
+            production=self.production[0](stream.uniform()),
+            repair=self.repair(stop),
+            maintenance=self.maintenance(stop),
+            life=self.time_to_failure(stream.uniform()),
+            arrivals=tuple(itertools.accumulate(gaps)),
+        )
+
+    def has_choice(self, state: _State) -> Array:
+        return state.count > 0
+
+    def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
+        (level,), (size,) = state.levels, self.buffers
+        repairs, maintains = state.count == 0, action == MAINTAIN
+        renews = repairs | maintains
+        stop = jnp.where(repairs, noise.repair, jnp.where(maintains, noise.maintenance, 0))
+        room = jnp.where(level == size, noise.arrivals[size - self.resume_at - 1], 0)
+        start = jnp.maximum(stop, room)
+        life = jnp.where(renews, noise.life, state.life)
+        finishes = life >= noise.production
+        duration = start + jnp.minimum(life, noise.production)
+        demands = sum((arrival <= duration).astype(jnp.int32) for arrival in noise.arrivals)
+        served = jnp.minimum(demands, level)
+        state = _State(
+            levels=(level - served + finishes.astype(jnp.int32),),
+            count=jnp.where(
+                finishes, jnp.where(renews, 1, jnp.minimum(state.count + 1, MAX_COUNT)), 0
+            ),
+            age=jnp.where(renews, 0, state.age) + noise.production,
+            life=life - noise.production,
+        )
+        return state, self.transition([served], repairs, maintains, duration, start - stop)

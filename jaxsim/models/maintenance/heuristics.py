@@ -1,0 +1,64 @@
+"""Two classical rules for the age at which to maintain. Neither sees stock or revenue."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from jaxsim.distributions import Distribution
+from jaxsim.spec import NonNegative, checked
+
+
+class Replacement(NamedTuple):
+    age: float  # infinite where it is best never to maintain
+    cost_rate: float
+
+
+def _least(life: Distribution, loss: Callable[[Any], Any]) -> tuple[float, float]:
+    """The age of least loss, and that loss: the best of a grid, then refined on either side."""
+    knots = life.knots()
+    ages = np.union1d(knots[1:], knots[1:] * (1 - 1e-6))  # just before each jump of the CDF, too
+    with np.errstate(divide="ignore", invalid="ignore"):
+        losses = np.nan_to_num(loss(ages), nan=np.inf, posinf=np.inf)
+        best = int(losses.argmin())
+        if losses[best] >= losses[-1] * (1 - 1e-9):
+            return np.inf, float(losses[-1])
+        bounds = ages[max(best - 2, 0)], ages[min(best + 2, len(ages) - 1)]
+        found = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9 * ages[best]})
+    if found.fun < losses[best]:
+        return float(found.x), float(found.fun)
+    return float(ages[best]), float(losses[best])
+
+
+@checked
+def age_replacement(
+    time_to_failure: Distribution,
+    *,
+    maintenance_cost: NonNegative,
+    repair_cost: NonNegative,
+    maintenance_time: NonNegative = 0,
+    repair_time: NonNegative = 0,
+) -> Replacement:
+    """The age that minimises the cost per unit time of a machine that never waits, exactly.
+
+    By renewal reward, as in the appendix of Gosavi, Das and Sarkar (2004). The times are means.
+    """
+
+    def cost_rate(age: Any) -> Any:
+        fails = time_to_failure.cdf(age)
+        cost = fails * repair_cost + (1 - fails) * maintenance_cost
+        stopped = fails * repair_time + (1 - fails) * maintenance_time
+        return cost / (time_to_failure.survival_integral(age) + stopped)
+
+    return Replacement(*_least(time_to_failure, cost_rate))
+
+
+def readiest_age(life: Distribution, maintenance_time: float, repair_time: float) -> float:
+    """The m that maximises m / (m + t_maint + k·t_repair), where k = F(m) / (1 − F(m))."""
+
+    def down_per_up(age: Any) -> Any:
+        fails = life.cdf(age)
+        return (maintenance_time + fails / (1 - fails) * repair_time) / age
+
+    return _least(life, down_per_up)[0]

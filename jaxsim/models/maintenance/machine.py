@@ -1,0 +1,101 @@
+"""What both simulators of the machine share: its costs, what a policy may see, and the policies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.distributions import Sampler
+from jaxsim.problem import Metrics, Ratio, Sums
+from jaxsim.process import DecisionProcess, Transition
+from jaxsim.pytree import static
+
+PRODUCE, MAINTAIN = 0, 1
+MAX_COUNT = 2**30  # the count of parts stops here, far beyond any threshold
+
+
+class WearingMachine(DecisionProcess):
+    """A state has `levels`, `count` and `age`, and `life`, which no policy may look at."""
+
+    time_to_failure: Sampler
+    repair: Sampler
+    maintenance: Sampler
+    production: tuple[Sampler, ...]
+    demand_rates: tuple[Any, ...]
+    revenues: tuple[Any, ...]
+    repair_cost: Any
+    maintenance_cost: Any
+    mean_life: Any
+    buffers: tuple[int, ...] = static()
+    resume_at: int = static()  # of a single product
+    last_count: Any  # a table's last column stands for this count or more; None for no table
+
+    @property
+    def actions(self) -> int:
+        return 2
+
+    def has_choice(self, state: Any) -> Array:
+        """Whether this step starts at a decision epoch."""
+        raise NotImplementedError
+
+    def allowed(self, state: Any) -> Array:
+        return jnp.stack([jnp.array(True), self.has_choice(state)])
+
+    @property
+    def table_shape(self) -> tuple[int, int] | None:
+        return None if self.last_count is None else (self.buffers[0] + 1, self.last_count + 1)
+
+    def cell(self, state: Any) -> Array:
+        assert self.last_count is not None
+        return state.levels[0] * (self.last_count + 1) + jnp.minimum(state.count, self.last_count)
+
+    def features(self, state: Any) -> Array:
+        """Thermometers of 4 units a buffer and 21 for the age, whose last unit takes the excess."""
+        units = [
+            jnp.clip(4 * level.astype(float) / size - jnp.arange(4.0), 0, 1)
+            for level, size in zip(state.levels, self.buffers, strict=True)
+        ]
+        age = jnp.maximum(10 * state.age / self.mean_life - jnp.arange(21.0), 0)
+        return jnp.concatenate([*units, jnp.minimum(age[:-1], 1), age[-1:] / 20])
+
+    def transition(
+        self,
+        served: Sequence[Array],
+        repairs: Array,
+        maintains: Array,
+        duration: Array,
+        idle: Array,
+    ) -> Transition:
+        revenue = sum(n.astype(float) * r for n, r in zip(served, self.revenues, strict=True))
+        cost = jnp.where(repairs, self.repair_cost, jnp.where(maintains, self.maintenance_cost, 0))
+        sums = {"served": sum(served), "failures": repairs, "maintenances": maintains, "idle": idle}
+        return Transition(revenue - cost, duration, sums)
+
+    def metrics(self, totals: Sums) -> Metrics:
+        time = totals["time"]
+        metrics: Metrics = {"service_level": Ratio(totals["served"], time * sum(self.demand_rates))}
+        return metrics | {k: Ratio(totals[k], time) for k in ("failures", "maintenances", "idle")}
+
+
+def pick(options: Sequence[Any], index: Array) -> Array:
+    """`options[index]` as a chain of selections, which vectorises. The ends extend outwards."""
+    picked = options[0]
+    for position, option in enumerate(options[1:], 1):
+        picked = jnp.where(index >= position, option, picked)
+    return picked
+
+
+def count_policy(process: WearingMachine, thresholds: Any, state: Any) -> Array:
+    """Maintain once the parts made since renewal reach the threshold of the buffer level."""
+    level = state.levels[0]
+    if isinstance(thresholds, tuple):
+        threshold = pick(thresholds, level - 1)
+    else:
+        threshold = thresholds[jnp.maximum(level - 1, 0)]
+    return (process.has_choice(state) & (state.count >= threshold)).astype(jnp.int32)
+
+
+def age_policy(process: WearingMachine, age: Any, state: Any) -> Array:
+    """Maintain once the operating age reaches the decision."""
+    return (process.has_choice(state) & (state.age >= age[0])).astype(jnp.int32)

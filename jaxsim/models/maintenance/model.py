@@ -1,0 +1,205 @@
+"""Preventive maintenance of a production–inventory system.
+
+One product: Gosavi, Das and Sarkar (IIE Transactions 36, 2004). Several: Mahadevan,
+Marchalleck, Das and Gosavi (Self-improving factory simulation, 1997).
+"""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from jaxsim.distributions import Random, RandomTime
+from jaxsim.errors import NoExactSolution
+from jaxsim.models.maintenance import by_part, heuristics, machine
+from jaxsim.models.maintenance.by_activity import ByActivity
+from jaxsim.models.maintenance.exact import Solver
+from jaxsim.problem import Exact, Model, Objective, Plan, Problem, SteadyState
+from jaxsim.process import Control, controlled
+from jaxsim.space import Space, integers, reals
+from jaxsim.spec import Count, NonNegative, Positive, Spec, Whole
+
+_MAX_TABLE = 100_000  # cells
+_MAX_UNPACKED = 32
+_AGE = "maintenance_age"
+_MOVABLE = (("upper", "raise max_threshold (or never maintain)"),)
+
+
+class Product(Spec):
+    demand_rate: Positive
+    production: RandomTime
+    buffer: Annotated[Count, Field(le=1000)]
+    resume_at: Whole | None = None
+    revenue: NonNegative
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.resume_level >= self.buffer:
+            raise ValueError(f"resume_at is {self.resume_at}: set it below buffer ({self.buffer})")
+        return self
+
+    @property
+    def resume_level(self) -> int:
+        return self.buffer - 1 if self.resume_at is None else self.resume_at
+
+
+class Maintenance(Model):
+    """The decision says when to maintain; the objective is the reward per unit time."""
+
+    model: Literal["maintenance"] = "maintenance"
+    repair_cost: NonNegative
+    maintenance_cost: NonNegative
+    time_to_failure: RandomTime
+    repair: Random
+    maintenance: Random
+    decide: Literal["after_part", "before_every_start"]
+    policy: Literal["count_thresholds", "age"]
+    max_threshold: Positive
+    products: tuple[Product, ...] = Field(min_length=1, max_length=20)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.policy == "count_thresholds" and len(self.products) > 1:
+            raise ValueError('policy: count_thresholds is for one product; use policy = "age"')
+        if self.policy == "count_thresholds" and (
+            self.max_threshold % 1 or self.max_threshold > 1e7
+        ):
+            raise ValueError(
+                f"max_threshold: counts parts, so give a whole number up to 10,000,000, "
+                f"not {self.max_threshold:g}"
+            )
+        if len(self.products) > 1 and any(p.resume_level < p.buffer - 1 for p in self.products):
+            raise ValueError("resume_at: is for one product; remove it where there are several")
+        return self
+
+    @property
+    def _mean_production(self) -> float:
+        times = [product.production.mean for product in self.products]
+        return float(np.average(times, weights=[product.demand_rate for product in self.products]))
+
+    @property
+    def parts_in_a_life(self) -> float:
+        return self.time_to_failure.mean / self._mean_production
+
+    def _process(self) -> machine.WearingMachine:
+        first, single = self.products[0], len(self.products) == 1
+        # In powers of two, so that most changes of a rate keep the table and the compiled code.
+        oldest = self.time_to_failure.quantile(0.99) / self._mean_production
+        last_count = 2 ** math.ceil(math.log2(max(oldest, 8)))
+        fields: dict[str, Any] = {
+            "time_to_failure": self.time_to_failure.sampler(),
+            "repair": self.repair.sampler(),
+            "maintenance": self.maintenance.sampler(),
+            "production": tuple(product.production.sampler() for product in self.products),
+            "demand_rates": tuple(product.demand_rate for product in self.products),
+            "revenues": tuple(product.revenue for product in self.products),
+            "repair_cost": self.repair_cost,
+            "maintenance_cost": self.maintenance_cost,
+            "mean_life": self.time_to_failure.mean,
+            "buffers": tuple(product.buffer for product in self.products),
+            "resume_at": first.resume_level,
+            "last_count": last_count if single and last_count * first.buffer < _MAX_TABLE else None,
+        }
+        if single and self.decide == "after_part" and first.buffer <= by_part.MAX_BUFFER:
+            return by_part.ByPart(**fields)
+        return ByActivity(**fields, every_start=self.decide == "before_every_start")
+
+    def _length(self) -> SteadyState:
+        """Counted in parts, at the pace of the slower of demand and a machine left to fail."""
+        life, room = self.parts_in_a_life + 1, max(product.buffer for product in self.products)
+        capacity = life / (self.time_to_failure.mean + self.repair.mean)
+        pace = min(capacity, sum(product.demand_rate for product in self.products))
+        warmup = 30 * life + 20 * room + min(room**2, 200 * room)
+        return SteadyState(max(20_000, 10 * warmup) / pace, warmup / pace, pace)
+
+    def _under(self, control: Control, policy: Any, space: Space, **options: Any) -> Problem:
+        length = self._length()
+        fast = isinstance(control.process, by_part.ByPart)
+        affordable = 6e9 if fast else 2e10 / (30 + sum(p.buffer for p in self.products))  # steps
+        return controlled(
+            control,
+            policy,
+            space.replace(movable=_MOVABLE),
+            Objective("reward_rate", "max", "per unit time"),
+            length,
+            unpack=space.dimension <= _MAX_UNPACKED,
+            replications=512,
+            budget=max(2000, round(affordable / (length.duration * length.steps_per_time))),
+            **options,
+        )
+
+    def problem(self) -> Problem:
+        process, solver = self._process(), Solver(self)
+        # Maintaining a new machine again and again, in no time, would stop the clock.
+        stalls = self.decide == "before_every_start" and self.maintenance.mean == 0
+
+        def by_age(age: NDArray[Any]) -> Problem:
+            most = max(age[0], self.max_threshold if self.policy == "age" else 0)
+            space = reals(_AGE, 1e-6 * most if stalls else 0, most)
+            return self._under(control, machine.age_policy, space)
+
+        def age_plan(age: float, **details: float) -> Plan:
+            """An age that no life reaches stands for never."""
+            never = 2 * self.time_to_failure.knots()[-1]
+            decision = np.array([min(age, never)])
+            problem = by_age(decision)
+            problem = replace(problem, space=problem.space.replace(movable=()))
+            return Plan(problem, decision, {"never_maintain": age == np.inf, **details})
+
+        def age_replacement() -> Plan:
+            """Maintain at the age that minimises cost per unit time, ignoring stock and revenue."""
+            age, cost_rate = heuristics.age_replacement(
+                self.time_to_failure,
+                maintenance_cost=self.maintenance_cost,
+                repair_cost=self.repair_cost,
+                maintenance_time=self.maintenance.mean,
+                repair_time=self.repair.mean,
+            )
+            return age_plan(age, cost_rate=cost_rate)
+
+        def cor() -> Plan:
+            """Maintain at the age that maximises the coefficient of operational readiness."""
+            times = self.maintenance.mean, self.repair.mean
+            return age_plan(heuristics.readiest_age(self.time_to_failure, *times))
+
+        def unsolved(*_: Any) -> Any:
+            raise NoExactSolution(
+                'the exact solver takes one product and policy = "count_thresholds": use evaluate '
+                "or optimize (--learner age-replacement gives the classical age and its cost rate)"
+            )
+
+        control = Control(
+            process,
+            exact_table=Exact(solver.of_table, unsolved),
+            families={_AGE: by_age},
+            table_axes=("buffer level", "parts since renewal"),
+            action_names=("produce", "maintain"),
+        )
+        rules = {"age-replacement": age_replacement, "cor": cor}
+        if self.policy == "age":
+            return replace(by_age(np.zeros(1)), heuristics=rules, exact=Exact(unsolved, unsolved))
+        space = integers("count_thresholds", [int(stalls)] * process.buffers[0], self.max_threshold)
+        if process.table_shape is not None:
+            control = _with_thresholds(control, space, process.table_shape[1])
+        quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
+        exact = Exact(solver.of_thresholds, lambda: solver.optimum(space), quick)
+        return self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
+
+
+def _with_thresholds(control: Control, space: Space, columns: int) -> Control:
+    """Add the ways between thresholds and tables of actions."""
+
+    def tabulate(thresholds: NDArray[Any]) -> NDArray[Any]:
+        by_level = np.append(thresholds[0], thresholds)
+        return (np.arange(columns) >= by_level[:, None]).astype(np.int32).ravel()
+
+    def nearest(table: NDArray[Any]) -> NDArray[Any]:
+        """For each level, the first count after a part at which the table maintains."""
+        maintains = table.reshape(-1, columns)[1:, 1:] == machine.MAINTAIN
+        first = np.where(maintains.any(1), maintains.argmax(1) + 1, space.high)
+        return np.minimum(first, space.high).astype(np.int32)
+
+    return replace(control, tabulate=tabulate, nearest=nearest)

@@ -1,0 +1,1 @@
+"""A semi-Markov decision problem given as matrices."""

@@ -7,13 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments.files.policies import load_policy, save_policy
     from experiments.scenarios import load_scenario
 
 _HOMES = {
+    "load_policy": "files.policies",
     "load_scenario": "scenarios",
+    "save_policy": "files.policies",
 }
 
-__all__ = ["load_scenario"]
+__all__ = ["load_policy", "load_scenario", "save_policy"]
 
 
 def __getattr__(name: str) -> Any:

@@ -19,6 +19,7 @@ Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a sh
 Decisions = Annotated[
     list[str] | None, Option("--decision", metavar="2,3,10", help="May be given several times.")
 ]
+Policy = Annotated[Path | None, Option(help="A folder that optimize --out wrote.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
 Duration = Annotated[float | None, Option(help="Measured time of one replication, after warm-up.")]
@@ -49,6 +50,7 @@ def evaluate(
     scenario: Scenario,
     decision: Decisions = None,
     decisions: Annotated[Path | None, Option(help="A CSV file with one decision a row.")] = None,
+    policy: Policy = None,
     replications: Annotated[int | None, Option(help="Of each decision.")] = None,
     duration: Duration = None,
     warmup: Warmup = None,
@@ -65,6 +67,7 @@ def evaluate(
         scenario,
         decision or [],
         decisions,
+        policy,
         as_json,
         replications=replications,
         duration=duration,
@@ -75,11 +78,13 @@ def evaluate(
 
 
 @app.command()
-def solve(scenario: Scenario, decision: Decisions = None, as_json: Json = False) -> None:
+def solve(
+    scenario: Scenario, decision: Decisions = None, policy: Policy = None, as_json: Json = False
+) -> None:
     """Exact: a decision's value, or the optimum."""
     from experiments.commands import values
 
-    values.solve(scenario, decision or [], as_json)
+    values.solve(scenario, decision or [], policy, as_json)
 
 
 @app.command()

@@ -166,6 +166,10 @@ def table_policy(process: DecisionProcess, table: Array, state: Any) -> Array:
     return jnp.where(allowed[action], action, allowed.argmax().astype(action.dtype))
 
 
+def has_table(problem: Problem) -> bool:
+    return problem.control is not None and problem.control.process.table_shape is not None
+
+
 def with_table(problem: Problem) -> Problem:
     """The same process under any table of actions."""
     assert problem.control is not None

@@ -20,6 +20,10 @@ class Purpose(enum.IntEnum):
     SEARCH = 1
 
 
+def wrap_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl=GENERATOR)
+
+
 def root_key(seed: int, purpose: Purpose) -> Array:
     return fold_in(jax.random.key(jnp.uint32(seed), impl=GENERATOR), int(purpose))
 
@@ -46,7 +50,7 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 def fold_in(key: Array, counter: ArrayLike) -> Array:
     """`jax.random.fold_in`, without its inner loop."""
     words = _threefry(key, jnp.astype(counter, jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words), impl=GENERATOR)
+    return wrap_key(jnp.stack(words))
 
 
 class Stream:

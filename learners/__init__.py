@@ -1,7 +1,10 @@
 """Who searches: the learners, and `optimize`, which runs one of them."""
 
+from learners.control.mcat import MCAT
+from learners.control.neural_smart import NeuralSMART
+from learners.control.smart import SMART
 from learners.optimization import Recommendation, optimize
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
 
-__all__ = ["Annealing", "Automata", "Recommendation", "optimize"]
+__all__ = ["MCAT", "SMART", "Annealing", "Automata", "NeuralSMART", "Recommendation", "optimize"]

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsim.errors import InputError, unknown
-from jaxsim.problem import Problem
+from jaxsim.problem import Problem, SteadyState
+from jaxsim.process import has_table
 from learners import heuristics
+from learners.control import mcat, neural_smart, smart
 from learners.job import Answer
-from learners.search import annealing, automata
+from learners.search import annealing, auto, automata, select
 
 
 class Need(NamedTuple):
@@ -25,9 +27,25 @@ class Entry(NamedTuple):
 
 _ANY = Need("any problem", lambda problem: True)
 
+_PROCESS = Need(
+    "a decision process that runs for ever",
+    lambda problem: problem.control is not None and isinstance(problem.length, SteadyState),
+)
+_TABLE = Need(
+    "a decision process that runs for ever and whose states fit a table",
+    lambda problem: _PROCESS.met_by(problem) and has_table(problem),
+)
+_EPOCHS = "decision epochs"
+
 LEARNERS: dict[str, Entry] = {
+    "auto": Entry(auto.run, _ANY),
+    "select": Entry(select.run, _ANY),
     "automata": Entry(automata.run, _ANY),
     "annealing": Entry(annealing.run, _ANY),
+    "mcat": Entry(mcat.run, _TABLE, _EPOCHS),
+    "smart": Entry(smart.run, _TABLE, _EPOCHS),
+    "relaxed-smart": Entry(smart.run_relaxed, _TABLE, _EPOCHS),
+    "neural-smart": Entry(neural_smart.run, _PROCESS, _EPOCHS),
 }
 
 

@@ -8,17 +8,34 @@ import numpy as np
 import jaxsim
 from experiments.commands.terminal import print_result, progress_bar
 from experiments.files.decisions import parse_decision, read_decisions
+from experiments.files.policies import load_policy
 from experiments.scenarios import load_scenario
-from jaxsim.problem import as_problem
+from jaxsim.problem import Problem, as_problem
+
+
+def _gather(
+    scenario: str, typed: list[str], file: Path | None, policy: Path | None
+) -> tuple[Problem, list[Any]]:
+    """The problem, and every decision that the arguments give."""
+    problem = as_problem(load_scenario(scenario))
+    if policy is not None:
+        if typed or file:
+            raise jaxsim.InputError("give either --policy or decisions, not both")
+        plan = load_policy(policy, problem)
+        return plan.problem, [plan.decision]
+    decisions = [parse_decision(text, problem.space) for text in typed]
+    return problem, decisions + ([read_decisions(file, problem.space)] if file else [])
 
 
 def evaluate(
-    scenario: str, typed: list[str], file: Path | None, as_json: bool, **options: Any
+    scenario: str,
+    typed: list[str],
+    file: Path | None,
+    policy: Path | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
-    problem = as_problem(load_scenario(scenario))
-    decisions = [parse_decision(text, problem.space) for text in typed]
-    if file is not None:
-        decisions.append(read_decisions(file, problem.space))
+    problem, decisions = _gather(scenario, typed, file, policy)
     if not decisions:
         raise jaxsim.InputError(
             f"nothing to evaluate: give --decision with {problem.space.dimension} numbers "
@@ -29,7 +46,6 @@ def evaluate(
     print_result(result, as_json)
 
 
-def solve(scenario: str, typed: list[str], as_json: bool) -> None:
-    problem = as_problem(load_scenario(scenario))
-    decisions = [parse_decision(text, problem.space) for text in typed]
+def solve(scenario: str, typed: list[str], policy: Path | None, as_json: bool) -> None:
+    problem, decisions = _gather(scenario, typed, None, policy)
     print_result(jaxsim.solve(problem, decisions or None), as_json)

@@ -78,14 +78,13 @@ class Engine:
         simulator = problem.wide if layout.wide else problem.simulator
 
         chunks = math.ceil(candidates / layout.candidates)
-        padded = np.minimum(np.arange(chunks * layout.candidates), candidates - 1).reshape(
-            chunks, -1
-        )
+        places = np.arange(chunks * layout.candidates).reshape(chunks, layout.candidates)
+        padded = np.minimum(places, candidates - 1)
         by_chunk = decisions[:, padded]
         key_data = np.asarray(jax.random.key_data(keys))
         # Tiles go to the devices in turn, so that a call that is not full still uses them all.
-        slots = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
-        slots = slots.swapaxes(0, 1).reshape(-1, layout.rows)
+        in_turn = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
+        slots = in_turn.swapaxes(0, 1).reshape(-1, layout.rows)
         rows = groups * chunks * count
 
         def dispatch(first: int) -> Outcome:

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from jaxsim.errors import InputError
 from jaxsim.problem import Horizon, Metrics, Problem, Simulator, Sums
-from jaxsim.stream import GENERATOR, Stream, fold_in
+from jaxsim.stream import Stream, fold_in, wrap_key
 
 MAX_BLOCKS = 1 << 30
+MANY_KEYS = 32  # replications in step, from which noise is vectorised over them
 _START = 1 << 31  # numbers the key of the initial state, out of reach of the blocks
 
 
@@ -88,24 +89,22 @@ def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> 
     words = tuple(jax.random.key_data(key))  # apart, so that the loop reads each contiguously
 
     def draw(step: Array) -> Any:
-        return source.noise(
-            Stream(jax.random.wrap_key_data(jnp.stack(words), impl=GENERATOR), step)
-        )
+        return source.noise(Stream(wrap_key(jnp.stack(words)), step))
 
     numbers = jnp.arange(steps, dtype=jnp.uint32)
     return lax.map(draw, numbers) if many_keys else jax.vmap(draw)(numbers)
 
 
-def _add(totals: Any, sums: Any) -> Any:
+def add_sums(totals: Any, sums: Any) -> Any:
     return jax.tree.map(lambda total, part: total + jnp.astype(part, total.dtype), totals, sums)
 
 
-def _run_block(
+def run_block(
     simulator: Simulator, decision: Array, state: Any, key: Array, steps: int, many_keys: bool
 ) -> tuple[Any, Sums]:
     def step(carry: tuple[Any, Sums], noise: Any) -> tuple[tuple[Any, Sums], None]:
         state, sums = simulator.step(decision, carry[0], noise)
-        return (state, _add(carry[1], sums)), None
+        return (state, add_sums(carry[1], sums)), None
 
     def zero(part: Any) -> Array:
         return jnp.zeros(part.shape, jnp.int32 if part.dtype == bool else part.dtype)
@@ -136,15 +135,15 @@ def replicate(
     """
     start = simulator.init(decision, Stream(fold_in(key, jnp.uint32(_START))))
     start = jax.tree.map(jnp.asarray, start)
-    run_block = jax.jit(_run_block, static_argnums=(4, 5), inline=True)  # traced once, used twice
-    shapes = run_block.eval_shape(simulator, decision, start, key, block, many_keys)[1]
+    one_block = jax.jit(run_block, static_argnums=(4, 5), inline=True)  # traced once, used twice
+    shapes = one_block.eval_shape(simulator, decision, start, key, block, many_keys)[1]
     zeros = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
     segments = -(-length.blocks // length.segment)
 
     def advance(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
         block_key = fold_in(key, index)
-        state, sums = run_block(simulator, decision, carry[0], block_key, block, many_keys)
-        return state, _add(carry[1], sums)
+        state, sums = one_block(simulator, decision, carry[0], block_key, block, many_keys)
+        return state, add_sums(carry[1], sums)
 
     def run_segment(index: Array, carry: tuple[Any, Sums, Sums]) -> tuple[Any, Sums, Sums]:
         state, totals, first_half = carry
@@ -162,7 +161,7 @@ def replicate(
             state, sums = lax.fori_loop(first, last, advance, (state, zeros))
         if own_warmup is not None:  # a decision waits at the start until its own warm-up begins
             state = _where(index < -own_warmup, start, state)
-        totals = _where(index < 0, zeros, _add(totals, sums))
+        totals = _where(index < 0, zeros, add_sums(totals, sums))
         return state, totals, _where(index < segments // 2, totals, first_half)
 
     carry = (start, zeros, zeros)

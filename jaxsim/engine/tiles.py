@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
-from jaxsim.engine.replication import Length, Outcome, replicate
+from jaxsim.engine.replication import MANY_KEYS, Length, Outcome, replicate
 from jaxsim.problem import Horizon, Problem, Ratio, Simulator
-from jaxsim.stream import GENERATOR, fold_in
+from jaxsim.stream import fold_in, wrap_key
 
 Output = Literal["objective", "gradient", "metrics"]
 
@@ -67,7 +67,7 @@ def choose_layout(
 
 
 @cache
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
+def mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("device",))
 
 
@@ -105,7 +105,13 @@ def run_call(
         def lane(decision: Array, key: Array, warmup: Array | None) -> Outcome:
             def run(decision: Array) -> tuple[Any, Outcome]:
                 outcome = replicate(
-                    simulator, decision, key, warmup, length, block, many_keys=layout.rows >= 32
+                    simulator,
+                    decision,
+                    key,
+                    warmup,
+                    length,
+                    block,
+                    many_keys=layout.rows >= MANY_KEYS,
                 )
                 return outcome.metrics[objective], _select(outcome, objective, output)
 
@@ -116,7 +122,7 @@ def run_call(
 
         def tile(index: Any) -> Outcome:
             decisions, keys, indices, warmup = jax.tree.map(lambda x: x[index], inputs)
-            keys = jax.vmap(fold_in)(jax.random.wrap_key_data(keys, impl=GENERATOR), indices)
+            keys = jax.vmap(fold_in)(wrap_key(keys), indices)
             if layout.wide:
                 outcome = lane(decisions[0].T, keys[0], None if warmup is None else warmup[0])
                 return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[None], outcome)
@@ -138,7 +144,7 @@ def run_call(
 
     return jax.shard_map(
         on_device,
-        mesh=_mesh(layout.devices),
+        mesh=mesh(layout.devices),
         in_specs=(P(), P(), P(), P("device")),
         out_specs=P("device"),
         check_vma=False,

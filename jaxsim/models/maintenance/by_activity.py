@@ -40,7 +40,7 @@ class _State(NamedTuple):
     product: Array  # in hand, or the last one while stopped
     stopped: Array  # for want of room
     choice: Array
-    count: Array
+    parts: Array
     age: Array
     life: Array
 
@@ -116,8 +116,8 @@ class ByActivity(WearingMachine):
             product=jnp.where(stopped, state.product, product),
             stopped=stopped,
             choice=~(idles & stopped) if self.every_start else finishes,
-            count=jnp.where(
-                renews, 0, jnp.minimum(state.count + finishes.astype(jnp.int32), MAX_COUNT)
+            parts=jnp.where(
+                renews, 0, jnp.minimum(state.parts + finishes.astype(jnp.int32), MAX_COUNT)
             ),
             age=jnp.where(renews, 0, state.age + jnp.where(finishes, work, 0)),
             life=jnp.where(renews, noise.life, state.life - jnp.where(finishes, work, 0)),

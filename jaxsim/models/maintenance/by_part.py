@@ -20,7 +20,7 @@ MAX_BUFFER = 12  # the noise has one number for each place in the buffer
 
 class _State(NamedTuple):
     levels: tuple[Array]
-    count: Array  # 0 after a failure, which the next step begins by repairing
+    parts: Array  # 0 after a failure, which the next step begins by repairing
     age: Array
     life: Array
 
@@ -50,11 +50,11 @@ class ByPart(WearingMachine):
         )
 
     def has_choice(self, state: _State) -> Array:
-        return state.count > 0
+        return state.parts > 0
 
     def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
         (level,), (size,) = state.levels, self.buffers
-        repairs, maintains = state.count == 0, action == MAINTAIN
+        repairs, maintains = state.parts == 0, action == MAINTAIN
         renews = repairs | maintains
         stop = jnp.where(repairs, noise.repair, jnp.where(maintains, noise.maintenance, 0))
         room = jnp.where(level == size, noise.arrivals[size - self.resume_at - 1], 0)
@@ -66,8 +66,8 @@ class ByPart(WearingMachine):
         served = jnp.minimum(demands, level)
         state = _State(
             levels=(level - served + finishes.astype(jnp.int32),),
-            count=jnp.where(
-                finishes, jnp.where(renews, 1, jnp.minimum(state.count + 1, MAX_COUNT)), 0
+            parts=jnp.where(
+                finishes, jnp.where(renews, 1, jnp.minimum(state.parts + 1, MAX_COUNT)), 0
             ),
             age=jnp.where(renews, 0, state.age) + noise.production,
             life=life - noise.production,

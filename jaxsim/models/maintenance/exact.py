@@ -111,12 +111,12 @@ class Solver:
         for _ in range(stages):
             spent = reaches @ in_one_phase.toarray()
             reaches, time_in = pace * spent, time_in + spent
-        time_in = time_in.reshape(-1, levels, lives)
-        fails = wear * time_in[:, :, -1]
+        time_at = time_in.reshape(-1, levels, lives)
+        fails = wear * time_at[:, :, -1]
         repair = self._stop(model.repair, _FAILURES)
         adds = fails @ repair.adds
-        adds[:, _TIME] += time_in.sum((1, 2))
-        adds[:, _SERVED] += time_in.sum(2) @ demand
+        adds[:, _TIME] += time_at.sum((1, 2))
+        adds[:, _SERVED] += time_at.sum(2) @ demand
         finishes = reaches @ np.eye(levels * lives, k=lives)  # the part joins the buffer
         return finishes, _Stage(fails @ repair.leads_to, adds)
 

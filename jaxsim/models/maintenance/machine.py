@@ -16,7 +16,7 @@ MAX_COUNT = 2**30  # the count of parts stops here, far beyond any threshold
 
 
 class WearingMachine(DecisionProcess):
-    """A state has `levels`, `count` and `age`, and `life`, which no policy may look at."""
+    """A state has `levels`, `parts` and `age` since renewal, and `life`, which no policy may look at."""
 
     time_to_failure: Sampler
     repair: Sampler
@@ -48,7 +48,7 @@ class WearingMachine(DecisionProcess):
 
     def cell(self, state: Any) -> Array:
         assert self.last_count is not None
-        return state.levels[0] * (self.last_count + 1) + jnp.minimum(state.count, self.last_count)
+        return state.levels[0] * (self.last_count + 1) + jnp.minimum(state.parts, self.last_count)
 
     def features(self, state: Any) -> Array:
         """Thermometers of 4 units a buffer and 21 for the age, whose last unit takes the excess."""
@@ -93,7 +93,7 @@ def count_policy(process: WearingMachine, thresholds: Any, state: Any) -> Array:
         threshold = pick(thresholds, level - 1)
     else:
         threshold = thresholds[jnp.maximum(level - 1, 0)]
-    return (process.has_choice(state) & (state.count >= threshold)).astype(jnp.int32)
+    return (process.has_choice(state) & (state.parts >= threshold)).astype(jnp.int32)
 
 
 def age_policy(process: WearingMachine, age: Any, state: Any) -> Array:

@@ -87,7 +87,7 @@ class Maintenance(Model):
     def _process(self) -> machine.WearingMachine:
         first, single = self.products[0], len(self.products) == 1
         # In powers of two, so that most changes of a rate keep the table and the compiled code.
-        oldest = self.time_to_failure.quantile(0.99) / self._mean_production
+        oldest = float(self.time_to_failure.quantile(0.99)) / self._mean_production
         last_count = 2 ** math.ceil(math.log2(max(oldest, 8)))
         fields: dict[str, Any] = {
             "time_to_failure": self.time_to_failure.sampler(),
@@ -118,7 +118,7 @@ class Maintenance(Model):
     def _under(self, control: Control, policy: Any, space: Space, **options: Any) -> Problem:
         length = self._length()
         fast = isinstance(control.process, by_part.ByPart)
-        affordable = 6e9 if fast else 2e10 / (30 + sum(p.buffer for p in self.products))  # steps
+        affordable = 2.5e9 if fast else 2e10 / (30 + sum(p.buffer for p in self.products))  # steps
         return controlled(
             control,
             policy,

@@ -114,6 +114,7 @@ class TransferLine(Model):
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
             length = SteadyState(duration, self._warmup, simulator.clock_rate)
+            steps_to_spend = 4e10
         else:
             simulator = wide = parts.simulator(  # type: ignore[assignment]
                 self.machines, accounts, before_service, self.max_buffer
@@ -121,11 +122,13 @@ class TransferLine(Model):
             # One warm-up for all keeps the machines' ages common to all candidates.
             largest = np.minimum(space.high, self.total_buffer or self.max_buffer)
             length = SteadyState(duration, float(self._warmup(largest)), self._bottleneck_rate)
+            steps_to_spend = 2e9 / len(self.machines)
         return Problem(
             simulator,
             space,
             Objective("profit_rate", "max", "per unit time"),
             length,
+            budget=max(2000, round(steps_to_spend / (2 * duration * length.steps_per_time))),
             wide=wide,
             exact=exact.solver(rates, accounts, before_service, space),
         )

@@ -1,0 +1,99 @@
+"""A recommendation on disk: policy.json says what it is, and policy.npz holds its numbers."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.files.text import read_text
+from jaxsim.errors import InputError
+from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.process import has_table, with_table
+from learners import Recommendation
+from learners.control import network
+
+FORMAT_VERSION = 1
+_MAX_MEGABYTES = 100
+_SHORT = 100  # a decision up to this length also stands in the JSON file, for people to read
+
+
+def save_policy(folder: str | Path, result: Recommendation) -> None:
+    """Write the recommended decision, of whichever policy family, to two files in `folder`."""
+    folder, problem, decision = Path(folder), result.problem, result.decision
+    about: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "family": problem.space.name,
+        "objective": problem.objective.name,
+        "value": result.value.at(0).to_dict(),
+    }
+    if len(decision) <= _SHORT:
+        about["decision"] = decision.tolist()
+    if problem.control and problem.space.name == "actions":
+        about["table_shape"] = problem.control.process.table_shape
+    arrays = io.BytesIO()
+    np.savez_compressed(arrays, decision=decision)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "policy.npz").write_bytes(arrays.getvalue())
+    (folder / "policy.json").write_text(json.dumps(about, indent=2) + "\n")
+
+
+def load_policy(path: str | Path, model: Model | Problem) -> Plan:
+    """A saved policy applied to `model`, as (problem, decision) for `evaluate` or `solve`.
+
+    `path` is the folder, or either of its two files.
+    """
+    folder = Path(path).parent if Path(path).is_file() else Path(path)
+    about, decision = _read(folder)
+    try:
+        problem = _family(as_problem(model), about, decision)
+        return Plan(problem, problem.space.check([decision])[0])
+    except InputError as error:
+        raise InputError(f"{folder}: the policy does not fit this scenario: {error}") from None
+
+
+def _read(folder: Path) -> tuple[dict[str, Any], Any]:
+    text = read_text(folder / "policy.json", 1)
+    damaged = InputError(f"{folder}: the policy is damaged; save it again with optimize --out")
+    try:
+        about = json.loads(text)
+        version, _ = int(about["format_version"]), about["family"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise damaged from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder}: the policy has format version {version}: upgrade simoptax")
+    try:
+        with zipfile.ZipFile(folder / "policy.npz") as archive:
+            if archive.getinfo("decision.npy").file_size > _MAX_MEGABYTES * 10**6:
+                raise InputError(f"{folder}: policy.npz is over the limit of {_MAX_MEGABYTES} MB")
+            decision = np.load(io.BytesIO(archive.read("decision.npy")), allow_pickle=False)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, EOFError, MemoryError, zipfile.BadZipFile):
+        raise damaged from None
+    if decision.ndim != 1 or decision.size == 0 or decision.dtype.kind not in "iuf":
+        raise damaged
+    if about.get("decision", decision.tolist()) != decision.tolist():
+        raise InputError(
+            f"{folder}: policy.json and policy.npz disagree; to try another decision, "
+            "give it with --decision"
+        )
+    return about, decision
+
+
+def _family(problem: Problem, about: dict[str, Any], decision: Any) -> Problem:
+    name, control = str(about["family"]), problem.control
+    if control and name in control.families:
+        return control.families[name](decision)
+    if name == problem.space.name:
+        return problem
+    if control and name == network.FAMILY:
+        return network.with_network(problem, len(decision))
+    if control and name == "actions" and has_table(problem):
+        saved, here = about.get("table_shape"), list(control.process.table_shape or ())
+        if saved != here:
+            raise InputError(f"its table is {saved}, not {here}; use the scenario it was made for")
+        return with_table(problem)
+    raise InputError(f"it gives {name}, not {problem.space.name}; use the scenario it was made for")

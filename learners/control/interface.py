@@ -1,0 +1,76 @@
+"""The act/update interface, and the arithmetic that its learners share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.process import DecisionProcess
+from jaxsim.pytree import Pytree
+
+
+class ControlLearner(Pytree):
+    """Fields are hyperparameters; what changes is in the state. Rewards are maximised.
+
+    At each decision epoch call `act`, take the action, and call `update` at the next epoch.
+    """
+
+    def init(self, key: Array) -> Any:
+        raise NotImplementedError
+
+    def act(
+        self, state: Any, observation: Array, allowed: Array, uniform: Array
+    ) -> tuple[Any, Array]:
+        """Choose among the `allowed` actions ([actions] booleans), by a number from (0, 1)."""
+        raise NotImplementedError
+
+    def update(
+        self, state: Any, reward: Array, duration: Array, observation: Array, allowed: Array
+    ) -> Any:
+        """Learn from what the last action brought, and the state that it led to."""
+        raise NotImplementedError
+
+    def recommend(self, state: Any) -> Array:
+        """The policy learned so far: an action for each state, or a network's weights."""
+        raise NotImplementedError
+
+    def observe(self, process: DecisionProcess, state: Any) -> Array:
+        """The observation that this learner takes: by default the number of the state."""
+        return process.cell(state)
+
+
+class Total(NamedTuple):
+    """A running sum that carries its own rounding error, since float32 stalls after 10⁷ terms."""
+
+    value: Array
+    error: Array
+
+    @classmethod
+    def zero(cls) -> "Total":
+        return cls(jnp.zeros(()), jnp.zeros(()))
+
+    def plus(self, amount: Array) -> "Total":
+        amount += self.error
+        value = self.value + amount
+        return Total(value, amount - (value - self.value))
+
+
+def choose(weights: list[Array], uniform: Array) -> Array:
+    """An action with probability in proportion to its weight; never one of weight 0.
+
+    Actions are listed, here and in the learners, because a short array axis does not vectorise.
+    """
+    action, left = jnp.int32(0), uniform * sum(weights)
+    for candidate, weight in enumerate(weights):
+        action = jnp.where((left >= 0) & (weight > 0), candidate, action)
+        left -= weight
+    return action
+
+
+def best_allowed(values: list[Array], allowed: Array) -> tuple[Array, Array]:
+    """The first allowed action of greatest value, and that value."""
+    action, best = jnp.int32(0), jnp.where(allowed[0], values[0], -jnp.inf)
+    for candidate, value in enumerate(values[1:], 1):
+        better = allowed[candidate] & (value > best)
+        action, best = jnp.where(better, candidate, action), jnp.where(better, value, best)
+    return action, best

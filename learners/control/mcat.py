@@ -1,0 +1,109 @@
+"""MCAT: an automaton in each state (Gosavi, Das and Sarkar, IIE Transactions 36, 2004)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.errors import InputError
+from jaxsim.process import with_table
+from jaxsim.pytree import static
+from jaxsim.spec import Count, Fraction, Real
+from learners.control import training
+from learners.control.interface import ControlLearner, Total, choose
+from learners.job import Answer, Job
+
+
+def reward_inaction(
+    probabilities: Array, action: Array, feedback: Array, step_size: Array
+) -> Array:
+    """Equation (1): move towards `action` by an amount that grows with the feedback (β)."""
+    chosen = jax.nn.one_hot(action, probabilities.shape[-1], dtype=probabilities.dtype)
+    return probabilities + step_size * feedback * (chosen - probabilities)
+
+
+class MCATState(NamedTuple):
+    probabilities: Array  # [states, actions] P
+    last_visit: Array  # [states, 5] the two totals then, Cr and Ct, and the action A (−1: none)
+    reward: Total
+    time: Total
+
+
+class MCAT(ControlLearner):
+    states: int = static()
+    actions: int = static()
+    lowest: Any  # ψ_min, a reward per unit time
+    highest: Any  # ψ_max
+    step_size: Any = 0.1  # η
+
+    def init(self, key: Array) -> MCATState:
+        probabilities = jnp.full((self.states, self.actions), 1 / self.actions, float)
+        never = jnp.zeros((self.states, 5)).at[:, -1].set(-1)
+        return MCATState(probabilities, never, Total.zero(), Total.zero())
+
+    def act(
+        self, state: MCATState, observation: Array, allowed: Array, uniform: Array
+    ) -> tuple[MCATState, Array]:
+        row = jnp.maximum(state.probabilities[observation], 1e-30)
+        action = choose([jnp.where(allowed[a], row[a], 0) for a in range(self.actions)], uniform)
+        visit = jnp.stack([*state.reward, *state.time, action.astype(float)])
+        return state._replace(last_visit=state.last_visit.at[observation].set(visit)), action
+
+    def update(
+        self, state: MCATState, reward: Array, duration: Array, observation: Array, allowed: Array
+    ) -> MCATState:
+        state = state._replace(reward=state.reward.plus(reward), time=state.time.plus(duration))
+        *then, action = state.last_visit[observation]
+        since = [
+            now - before for now, before in zip((*state.reward, *state.time), then, strict=True)
+        ]
+        earned, elapsed = since[0] + since[1], since[2] + since[3]  # R and T
+        feedback = jnp.clip((earned / elapsed - self.lowest) / (self.highest - self.lowest), 0, 1)
+        feedback = jnp.where(
+            (action >= 0) & (elapsed > 0), feedback, 0
+        )  # else there is no response
+        row = state.probabilities[observation]
+        row = reward_inaction(row, action.astype(jnp.int32), feedback, self.step_size)
+        return state._replace(probabilities=state.probabilities.at[observation].set(row))
+
+    def recommend(self, state: MCATState) -> Array:
+        return state.probabilities.argmax(1).astype(jnp.int32)
+
+
+def run(
+    job: Job,
+    *,
+    runs: Count | None = None,
+    step_size: Fraction | None = None,
+    bounds: tuple[Real, Real] | None = None,
+    simplify: bool = True,
+) -> list[Answer]:
+    """MCAT: a reward–inaction automaton in each state of a table.
+
+    Args:
+        runs: trained side by side, of which the best is selected. By default 90.
+        step_size: η; the paper has 0.1. By default the runs spread from 0.008 to 0.05.
+        bounds: ψ_min and ψ_max, as rewards per unit time. The automata learn best from a
+            narrow range around the optimum, which is unknown; so by default the runs spread over
+            several ranges above the reward rate of a pilot that acts at random.
+        simplify: let a run's nearest policy of the scenario's own form, such as thresholds,
+            compete, and prefer it unless it is measurably worse.
+    """
+    plan = training.plan(job, runs, usual_runs=90, usual_epochs=1_000_000)
+    if bounds is None:
+        pilot = training.pilot(job, plan)
+        lowest = pilot.rate + pilot.scale * np.resize([0.25, 0.5, 0.8, 1.05, 1.3], plan.runs)
+        bounds = (lowest, lowest + pilot.scale * np.resize([1, 0.3], plan.runs))
+    elif bounds[0] >= bounds[1]:
+        raise InputError(f"bounds: give the smaller first, not {bounds[0]:g}, {bounds[1]:g}")
+    states, actions = training.table_size(job)
+    learner = MCAT(
+        states=states,
+        actions=actions,
+        lowest=bounds[0],
+        highest=bounds[1],
+        step_size=step_size or np.resize([0.02, 0.008, 0.05], plan.runs),
+    )
+    return training.train_and_select(job, learner, plan, with_table(job.problem), simplify)

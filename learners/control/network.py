@@ -1,0 +1,69 @@
+"""One small network for each action's value, and the policy family that they make."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.errors import InputError
+from jaxsim.problem import Problem
+from jaxsim.process import DecisionProcess, with_policy
+from jaxsim.space import reals
+from jaxsim.stream import Stream
+from learners.control.interface import best_allowed
+
+FAMILY = "network_weights"
+MAX_WEIGHT = 1e4  # a weight beyond this has diverged: inputs and rewards are near 1
+
+
+class Networks(NamedTuple):
+    """Each has one hidden layer; they are stored side by side and share nothing."""
+
+    inner: Array  # [features, actions × hidden]
+    inner_bias: Array  # [actions × hidden]
+    outer: Array  # [actions × hidden]
+    outer_bias: Array  # [actions]
+
+    @classmethod
+    def random(cls, key: Array, features: int, actions: int, hidden: int) -> "Networks":
+        inner = jax.random.normal(key, (features, actions * hidden)) / features**0.5
+        return cls(inner, -inner.sum(0) / 2, jnp.zeros(actions * hidden), jnp.zeros(actions))
+
+    def values(self, features: Array) -> list[Array]:
+        """Q for each action, from one state's features."""
+        parts = self.outer * jnp.tanh(features @ self.inner + self.inner_bias)
+        return list(parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias)
+
+    def flatten(self) -> Array:
+        return jnp.concatenate([part.ravel() for part in self])
+
+    @classmethod
+    def unflatten(cls, weights: Array, features: int, actions: int) -> "Networks":
+        units = (len(weights) - actions) // (features + 2)
+        inner, *rest = jnp.split(weights, np.cumsum([features * units, units, units]))
+        return cls(inner.reshape(features, units), *rest)
+
+
+def network_policy(process: DecisionProcess, weights: Array, state: Any) -> Array:
+    features = process.features(state)
+    networks = Networks.unflatten(weights, len(features), process.actions)
+    return best_allowed(networks.values(features), process.allowed(state))[0]
+
+
+def feature_count(process: DecisionProcess) -> int:
+    return len(jax.eval_shape(lambda: process.features(process.init(Stream(jax.random.key(0))))))
+
+
+def with_network(problem: Problem, weights: int) -> Problem:
+    """The same process under any networks with that many weights in all."""
+    assert problem.control is not None
+    process = problem.control.process
+    if weights <= process.actions or (weights / process.actions - 1) % (feature_count(process) + 2):
+        raise InputError(
+            f"{weights:,} weights do not make networks for this scenario's inputs: "
+            "use the scenario that they were trained on"
+        )
+    space = reals(FAMILY, np.full(weights, -MAX_WEIGHT), MAX_WEIGHT).replace(movable=())
+    return with_policy(problem, network_policy, space)

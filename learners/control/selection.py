@@ -1,0 +1,106 @@
+"""Choose among trained runs on fresh streams, and say what the chosen policy does."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.errors import NoExactSolution
+from jaxsim.problem import Plan, Problem
+from jaxsim.process import Control
+from jaxsim.statistics import Estimate
+from learners.job import Answer, Job, Run
+from learners.search import select
+
+_EFFORT = 0.1  # of a default search's budget; learned policies are dearer to simulate
+
+
+class Trained(NamedTuple):
+    policies: NDArray[Any]  # [job runs, trained runs, dimension]
+    epochs: NDArray[Any]  # [stages] of a trained run, at the end of each stage
+    curves: NDArray[Any]  # [job runs, trained runs, stages] the objective while learning
+
+
+def best_runs(job: Job, family: Problem, trained: Trained, simplify: bool) -> list[Answer]:
+    answers = []
+    for run, key, policies, curves in zip(
+        job.runs, job.keys(), trained.policies, trained.curves, strict=True
+    ):
+        # The job's budget counts epochs of training, so selection has a meter of its own.
+        race = replace(job.on(family), runs=[Run(key)], budget=None, progress=None)
+        plan, notes, details = _best_run(race, job.problem, policies, simplify)
+        run.steps += race.runs[0].steps
+        curve = {
+            "epochs": trained.epochs.tolist(),
+            "mean": curves.mean(0).tolist(),
+            "worst": (family.objective.sign * (family.objective.sign * curves).min(0)).tolist(),
+            "best": (family.objective.sign * (family.objective.sign * curves).max(0)).tolist(),
+        }
+        extra = {"learning_curve": curve, "selection_replications": race.runs[0].spent}
+        answers.append(Answer(plan, notes, {**details, **extra}))
+    return answers
+
+
+def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool) -> Answer:
+    control, family, runs = problem.control, job.problem, len(policies)
+    assert control is not None
+    simple = [control.nearest(p) for p in policies] if simplify and control.nearest else []
+    twins = [control.tabulate(decision) for decision in simple] if control.tabulate else []
+    candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
+    first_look = len(candidates) * select.FIRST_STAGE
+    job.settle_budget(first_look + int(_EFFORT * select.affordable(job)))
+    race = select.race_candidates(job, candidates, most=select.FIRST_STAGE + job.left / 16)
+
+    means = family.objective.sign * race.first.mean(1)[place[:runs]]
+    mean_run = (
+        Estimate.of(means)
+        if runs > 1
+        else Estimate.of(family.objective.sign * race.first[place[0]])
+    )
+    notes = [f"The mean of {runs} trained runs, as learned, is {mean_run}."]
+    details: dict[str, Any] = {"runs": runs, "mean_run": mean_run.to_dict()}
+    if exact := _exact_values(family, policies):
+        details["mean_run"]["exact"] = float(np.mean(exact))
+        details["exact_runs"] = exact
+
+    winner = race.alive[0]
+    plan = Plan(family, candidates[winner])
+    simple_survivors = [c for c in race.alive if c in place[runs:]]
+    if simple_survivors:
+        winner = simple_survivors[0]
+        behind = race.means[race.alive[0]] - race.means[winner]
+        if behind <= race.tolerance:
+            plan = Plan(problem, simple[list(place[runs:]).index(winner)])
+            race = race._replace(within=race.within + behind)
+    if plan.problem is not family and winner not in place[:runs]:
+        notes.append("A learned table was simplified to this form, which did no worse.")
+    if plan.problem is family and family.space.whole:
+        notes += _describe(control, plan.decision)
+    guarantee, more = select.conclusion(race, "the trained runs")
+    return Answer(plan, (*notes, *guarantee), details | more)
+
+
+def _exact_values(family: Problem, policies: NDArray[Any]) -> list[float]:
+    if family.exact is None:
+        return []
+    try:
+        return [float(np.asarray(family.exact.value(p)[family.objective.name])) for p in policies]
+    except NoExactSolution:
+        return []
+
+
+def _describe(control: Control, table: NDArray[Any]) -> list[str]:
+    """Where a two-way table departs from its first action, a line a row."""
+    if len(control.table_axes) != 2:
+        return []
+    (rows, columns), lines = control.table_axes, []
+    for number, row in enumerate(table.reshape(control.process.table_shape or ())[:30]):
+        for action in np.unique(row[row > 0]):
+            edges = np.flatnonzero(np.diff(row == action, prepend=False, append=False))
+            spans = [f"{a}–{b - 1}" if b > a + 1 else f"{a}" for a, b in edges.reshape(-1, 2)]
+            where = ", ".join(spans[:8]) + (", …" if len(spans) > 8 else "")
+            lines.append(
+                f"At {rows} {number}, {control.action_names[action]} at {columns} {where}."
+            )
+    return lines

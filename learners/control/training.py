@@ -1,0 +1,225 @@
+"""Train many runs of a control learner at once, on the engine's lanes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.engine.lanes import advance
+from jaxsim.errors import InputError, SimulationError
+from jaxsim.problem import Problem, Simulator, Sums
+from jaxsim.process import DecisionProcess
+from jaxsim.pytree import static
+from jaxsim.stream import Stream
+from learners.control import selection
+from learners.control.interface import ControlLearner, choose
+from learners.job import Answer, Job
+
+_STAGES = 32  # points of a learning curve, and checkpoints
+_PILOT_SHARE = 0.01
+_MAX_EPOCHS = 2**31 - 1
+
+
+class Learning(Simulator):
+    """A process with a learner in the loop. Each lane carries its own hyperparameters.
+
+    A step first learns from the transition before it and then acts: written in that order, XLA
+    updates a table in place.
+    """
+
+    process: DecisionProcess
+    copies: int | None = static(default=None)
+
+    def _each(self, function: Any) -> Any:
+        return jax.vmap(function) if self.copies else function
+
+    def _draw(self, function: Any, stream: Stream) -> Any:
+        if self.copies is None:
+            return function(stream)
+        key = stream.key()
+        return jax.vmap(lambda copy: function(Stream(key, copy)))(jnp.arange(self.copies))
+
+    def start(self, learner: ControlLearner, key: Array) -> Any:
+        stream = Stream(key)
+        systems, state = self._draw(self.process.init, stream), learner.init(stream.key())
+        state, *transition = self._act(learner, state, systems, self.noise(stream))
+        return learner, state, *transition
+
+    def noise(self, stream: Stream) -> Any:
+        return self._draw(lambda stream: (self.process.noise(stream), stream.uniform()), stream)
+
+    def _look(self, learner: ControlLearner, systems: Any) -> tuple[Array, Array]:
+        return self._each(lambda s: (learner.observe(self.process, s), self.process.allowed(s)))(
+            systems
+        )
+
+    def _act(self, learner: ControlLearner, state: Any, systems: Any, noise: Any) -> Any:
+        state, action = learner.act(state, *self._look(learner, systems), noise[1])
+        systems, transition = self._each(self.process.step)(systems, action, noise[0])
+        return (
+            state,
+            systems,
+            jnp.astype(transition.reward, float),
+            jnp.astype(transition.duration, float),
+        )
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        learner, state, systems, reward, duration = state
+        state = learner.update(state, reward, duration, *self._look(learner, systems))
+        sums = {"reward": reward.sum(), "time": duration.sum(), "size": abs(reward).sum()}
+        return (learner, *self._act(learner, state, systems, noise)), sums
+
+
+class _Wanderer(ControlLearner):
+    """Takes any allowed action, and learns nothing."""
+
+    def init(self, key: Array) -> tuple[()]:
+        return ()
+
+    def observe(self, process: DecisionProcess, state: Any) -> Array:
+        return jnp.zeros(())
+
+    def act(self, state: Any, observation: Array, allowed: Array, uniform: Array) -> Any:
+        return state, choose(list(allowed.astype(float)), uniform)
+
+    def update(self, state: Any, *transition: Array) -> Any:
+        return state
+
+
+class TrainingPlan(NamedTuple):
+    runs: int  # trained for each run of the job
+    copies: int | None
+    blocks: int
+    pilot_blocks: int
+
+    @property
+    def epochs(self) -> int:
+        """Of one copy of the system."""
+        return self.blocks * Learning.block
+
+
+def plan(
+    job: Job, runs: int | None, usual_runs: int, usual_epochs: int, copies: int | None = None
+) -> TrainingPlan:
+    """Share the budget out. A small one gets fewer runs, so that each still learns."""
+    if runs is None and job.budget is not None:
+        runs = int(np.clip(4 * job.budget // usual_epochs, 1, usual_runs))
+    runs = runs or usual_runs
+    a_block = Learning.block * runs * (copies or 1)
+    budget = job.settle_budget(
+        runs * usual_epochs, least=a_block + 2 * Learning.block + runs * (copies or 1)
+    )
+    pilot_blocks = int(np.clip(_PILOT_SHARE * budget // Learning.block, 1, 256))
+    blocks = (budget - (pilot_blocks + 1) * Learning.block - runs * (copies or 1)) // a_block
+    if blocks * Learning.block > _MAX_EPOCHS:
+        raise InputError(
+            f"budget: a run takes at most {_MAX_EPOCHS:,} epochs; lower it, or add runs"
+        )
+    return TrainingPlan(runs, copies, max(1, blocks), pilot_blocks)
+
+
+def _process(job: Job) -> DecisionProcess:
+    assert job.problem.control is not None
+    return job.problem.control.process
+
+
+def table_size(job: Job) -> tuple[int, int]:
+    """States and actions."""
+    return int(np.prod(_process(job).table_shape or ())), _process(job).actions
+
+
+class Pilot(NamedTuple):
+    """The sizes of things under random actions, each [job runs, 1]."""
+
+    rate: Any  # reward per unit time
+    scale: Any  # absolute reward per unit time
+    reward: Any  # absolute reward of a step
+
+
+def pilot(job: Job, plan: TrainingPlan) -> Pilot:
+    learning, epochs = Learning(process=_process(job)), plan.pilot_blocks * Learning.block
+    job.charge(epochs + 1, 1)
+    states = _start(learning, _Wanderer(), job.keys())
+    _, sums = advance(learning, states, job.keys(), range(plan.pilot_blocks))
+    reward, time, size = (sums[name][:, None] for name in ("reward", "time", "size"))
+    if not (time > 0).all():
+        raise SimulationError("no time passes in this process: give its steps positive durations")
+    size = np.where(size > 0, size, epochs)
+    return Pilot(reward / time, size / time, size / epochs)
+
+
+@jax.jit
+def _start(learning: Learning, learners: ControlLearner, keys: Array) -> Any:
+    return jax.vmap(learning.start)(learners, keys)
+
+
+@jax.jit
+def _recommend(states: Any) -> tuple[Array, Array]:
+    """Each lane's policy, and whether all that it has learned is finite."""
+
+    def lane(learner: ControlLearner, state: Any) -> tuple[Array, Array]:
+        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state)]
+        return learner.recommend(state), jnp.stack(finite).all()
+
+    return jax.vmap(lane)(*states[:2])
+
+
+def train(
+    job: Job, learner: ControlLearner, plan: TrainingPlan, family: Problem
+) -> selection.Trained:
+    """A hyperparameter may be an array that broadcasts to [job runs, trained runs]."""
+    shape, learning = (
+        (len(job.runs), plan.runs),
+        Learning(process=_process(job), copies=plan.copies),
+    )
+    lanes = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x, float), shape).ravel(), learner)
+    first_keys, keys = (
+        jax.vmap(lambda key: jax.random.split(key, plan.runs))(job.keys()).ravel() for _ in range(2)
+    )
+    states = _start(learning, lanes, first_keys)
+    job.charge(plan.runs * (plan.copies or 1), 1)
+    edges = np.unique(np.linspace(0, plan.blocks, _STAGES + 1).astype(int)).tolist()
+    curve: list[NDArray[Any]] = []  # each [lanes]
+    leaders: list[NDArray[Any]] = []  # each [job runs, dimension]
+    if job.checkpoint and (saved := job.checkpoint.load()):
+        curve, leaders = list(saved["curve"]), list(saved["leaders"])
+        leaves, form = jax.tree.flatten(states)
+        states = jax.tree.unflatten(form, [saved[f"state_{i}"] for i in range(len(leaves))])
+
+    for stage, blocks in enumerate(map(range, edges, edges[1:])):
+        if stage == len(curve):
+            states, sums = advance(learning, states, keys, blocks)
+            policies = _checked_policies(states, family).reshape(*shape, -1)
+            curve.append(sums["reward"] / np.maximum(sums["time"], 1e-30))
+            leaders.append(policies[np.arange(shape[0]), curve[-1].reshape(shape).argmax(1)])
+            if job.checkpoint:
+                arrays = {f"state_{i}": x for i, x in enumerate(jax.tree.leaves(states))}
+                job.checkpoint.save(
+                    arrays | {"curve": np.array(curve), "leaders": np.array(leaders)}
+                )
+        job.charge(len(blocks) * Learning.block * plan.runs * (plan.copies or 1), 1)
+        job.on(family).record(leaders[stage])
+    return selection.Trained(
+        policies=_checked_policies(states, family).reshape(*shape, -1),
+        epochs=np.array(edges[1:]) * Learning.block * (plan.copies or 1),
+        curves=family.objective.sign * np.array(curve, float).T.reshape(*shape, -1),
+    )
+
+
+def _checked_policies(states: Any, family: Problem) -> NDArray[Any]:
+    policies, finite = map(np.asarray, _recommend(states))
+    if not (finite.all() and family.space.contains(policies).all()):
+        raise SimulationError(
+            "training has diverged (a value or a weight is huge, infinite or NaN): lower "
+            "step_size, and check that the process gives finite rewards and durations"
+        )
+    return policies
+
+
+def train_and_select(
+    job: Job, learner: ControlLearner, plan: TrainingPlan, family: Problem, simplify: bool
+) -> list[Answer]:
+    return selection.best_runs(job, family, train(job, learner, plan, family), simplify)

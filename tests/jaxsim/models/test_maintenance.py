@@ -1,0 +1,169 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim
+from experiments import load_scenario
+from jaxsim import Constant, Empirical, Estimate, Exponential, Gamma, InputError, Product, Weibull
+from jaxsim.models.maintenance.by_activity import poisson_up_to
+from jaxsim.process import with_table
+from tests.oracles import maintenance as oracle
+from tests.support import assert_agrees
+
+# The best thresholds, their reward rate, that of thresholds of 3, and that of never maintaining.
+REFERENCE = [
+    ([5, 5, 5], 0.03417385, 0.02117586, 0.01439607),
+    ([60, 57, 41], 0.07592507, 0.02213076, 0.06630917),
+    ([5, 5, 5], 0.03646068, 0.02220932, 0.01493179),
+    ([5, 5, 5], 0.02875571, 0.01807963, 0.01322926),
+    ([6, 6, 5], 0.02616538, 0.01452792, 0.01322926),
+    ([6, 6, 6], 0.0314327, 0.01826275, 0.01858564),
+    ([5, 5, 5], 0.0287595, 0.01807992, 0.0132384),
+    ([52, 47, 36], 0.05745517, 0.01881931, 0.05050304),
+    ([6, 6, 5], 0.0197216, 0.01192083, 0.01051636),
+    ([5, 5, 5, 5, 5], 0.03100609, 0.01953726, 0.01421267),
+    ([5, 5, 5, 5, 5, 5], 0.03158646, 0.01991333, 0.01453661),
+    ([5, 5, 5, 5, 5, 5, 5], 0.03202079, 0.02018347, 0.01476796),
+    ([5, 5, 5, 5, 5, 5, 5, 5], 0.03236536, 0.02038716, 0.01492541),
+    ([5, 5, 5, 5, 5, 5, 5, 5, 6], 0.03266537, 0.02054633, 0.01502889),
+]
+
+
+@pytest.mark.parametrize(("system", "row"), list(enumerate(REFERENCE, 1)))
+def test_the_solver_gives_the_reference(system, row):
+    thresholds, best, all_3, never = row
+    model = load_scenario(f"maintenance-{system}")
+    optimum = jaxsim.solve(model)
+    assert optimum.decisions[0].tolist() == thresholds
+    assert optimum.value.mean[0] == pytest.approx(best, rel=1e-6)
+    others = [[count] * len(thresholds) for count in (3, 10**6)]
+    values = jaxsim.solve(model.replace(max_threshold=10**6), others).value.mean
+    np.testing.assert_allclose(values, [all_3, never], rtol=1e-6)
+
+
+def assert_simulation_is_exact(problem, decisions):
+    exact, simulated = (
+        jaxsim.solve(problem, decisions),
+        jaxsim.evaluate(problem, decisions, replications=256),
+    )
+    assert_agrees(simulated.value, exact.value, sharp=0.02)
+    for name, estimate in simulated.metrics.items():
+        assert_agrees(estimate, exact.metrics[name], sharp=0.08)
+
+
+@pytest.mark.parametrize("system", range(1, 15))
+def test_the_simulator_agrees_with_the_solver(system):
+    best = np.array(REFERENCE[system - 1][0])
+    lopsided = np.maximum(best - 2 * np.arange(len(best)) + 3, 0)
+    assert_simulation_is_exact(load_scenario(f"maintenance-{system}"), [best, lopsided])
+
+
+def uneven(**changes):
+    product = Product(
+        demand_rate=0.3, production=Gamma(shape=3, mean=2), buffer=4, resume_at=2, revenue=2.5
+    )
+    keys = {
+        "products": [product],
+        "time_to_failure": Gamma(shape=4, mean=17),
+        "repair": Empirical(values=[4, 30], weights=[3, 1]),
+        "maintenance": Constant(value=3),
+    }
+    return load_scenario("maintenance-1").replace(**keys | changes)
+
+
+@pytest.mark.parametrize("decide", ["after_part", "before_every_start"])
+def test_any_table_is_valued_exactly_in_both_modes(decide):
+    problem = with_table(uneven(decide=decide).problem())
+    table = np.zeros(problem.control.process.table_shape, int)
+    table[4, 2] = table[2, 4] = table[1, 7] = table[3, 5:9] = table[:, -1] = 1
+    assert_simulation_is_exact(problem, table.ravel())
+
+
+def test_a_large_buffer_and_a_count_beyond_the_table():
+    product = Product(
+        demand_rate=0.45, production=Exponential(mean=2), buffer=45, resume_at=30, revenue=1
+    )
+    model = uneven(products=[product], time_to_failure=Gamma(shape=2, mean=200), max_threshold=900)
+    assert_simulation_is_exact(model, np.linspace(700, 30, 45).round())
+
+
+@pytest.mark.parametrize(
+    ("model", "decision", "duration"),
+    [
+        (uneven(time_to_failure=Weibull(shape=2.5, scale=20)), [9, 6, 5, 2], 30_000),
+        (uneven(policy="age", max_threshold=50), [9.5], 30_000),
+        (load_scenario("five-products-1"), [70], 60_000),
+    ],
+    ids=["weibull", "age", "five products"],
+)
+def test_agreement_with_simpy(model, decision, duration):
+    runs = [oracle.simulate(model.to_dict(), decision, duration, seed, 2000) for seed in range(16)]
+    ours = jaxsim.evaluate(model, decision, replications=128)
+    theirs = {name: Estimate.of([run[name] for run in runs]) for name in runs[0]}
+    assert_agrees(ours.value.at(0), theirs["reward_rate"])
+    assert_agrees(ours.metrics["failures"].at(0), theirs["failures"])
+    for name in ("service_level", "maintenances"):
+        assert_agrees(ours.metrics[name].at(0), theirs[name], sharp=0.03)
+    assert_agrees(ours.metrics["idle"].at(0), theirs["idle"])
+
+
+@pytest.mark.parametrize(
+    ("most", "mean"), [(3, 0.7), (40, 33.0), (40, 200.0), (300, 250.0), (50, 0.0)]
+)
+def test_truncated_poisson_counts(most, mean):
+    uniforms = (np.arange(2000) + 0.5) / 2000
+    counts = jax.vmap(lambda u: poisson_up_to(most, jnp.float32(mean), u))(jnp.asarray(uniforms))
+    assert (
+        np.asarray(counts) != np.minimum(stats.poisson.ppf(uniforms, mean), most)
+    ).mean() < 0.005
+
+
+def test_age_replacement_gives_the_reference_and_knows_when_never_to_maintain():
+    costs = {"maintenance_cost": 1, "repair_cost": 5}
+    found = jaxsim.age_replacement(Weibull(shape=2.5, scale=1000), **costs)
+    assert found == pytest.approx((493.047, 0.003462043), rel=1e-6)
+    assert jaxsim.age_replacement(Exponential(mean=40), **costs) == pytest.approx((np.inf, 5 / 40))
+    assert jaxsim.age_replacement(Constant(value=40), **costs) == pytest.approx(
+        (40, 1 / 40), rel=1e-5
+    )
+    plan = load_scenario("maintenance-10").problem().heuristics["age-replacement"]()
+    assert plan.details["never_maintain"]
+    assert (
+        jaxsim.evaluate(plan.problem, plan.decision, replications=8).metrics["maintenances"].mean
+        == 0
+    )
+
+
+def test_cor_maximises_readiness():
+    ages = np.linspace(50, 400, 35_001)
+    fails = stats.gamma.cdf(ages, 6, scale=50)
+    best = ages[np.argmax(ages / (ages + 30 + fails / (1 - fails) * 50))]
+    plan = load_scenario("five-products-3").problem().heuristics["cor"]()
+    assert plan.decision[0] == pytest.approx(best, abs=0.01)
+
+
+def test_a_policy_sees_41_thermometer_inputs_and_never_the_life():
+    process = load_scenario("five-products-1").problem().control.process
+    state = process.init(jaxsim.Stream(jax.random.key(0)))
+    state = state._replace(levels=tuple(jnp.array([30, 5, 0, 0, 0])), age=jnp.float32(75))
+    features = process.features(state)
+    np.testing.assert_allclose(features, [1] * 5 + [0] * 15 + [1, 1, 0.5] + [0] * 18, atol=1e-6)
+    np.testing.assert_array_equal(process.features(state._replace(life=state.life / 9)), features)
+
+
+def test_what_makes_no_sense_is_refused():
+    five = load_scenario("five-products-1")
+    with pytest.raises(InputError, match='use policy = "age"'):
+        five.replace(policy="count_thresholds")
+    with pytest.raises(InputError, match="set it below buffer"):
+        Product(demand_rate=1, production=Constant(value=1), buffer=3, resume_at=3, revenue=1)
+    with pytest.raises(InputError, match="production: is always 0"):
+        Product(demand_rate=1, production=Constant(value=0), buffer=3, revenue=1)
+    with pytest.raises(InputError, match="must lie between 1 and"):
+        jaxsim.evaluate(uneven(decide="before_every_start", maintenance=Constant(value=0)), [0] * 4)
+    with pytest.raises(jaxsim.NoExactSolution, match="use evaluate"):
+        jaxsim.solve(five, [100])
+    with pytest.raises(jaxsim.NoExactSolution, match="whole shape"):
+        jaxsim.solve(uneven(time_to_failure=Gamma(shape=2.5, mean=17)))

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim
+import learners
+from examples import simpy_maintenance
+from experiments import load_scenario
+from jaxsim.engine.batch import Engine
+from jaxsim.process import with_table
+from learners import MCAT, SMART
+from learners.control.interface import Total
+from learners.control.mcat import reward_inaction
+from learners.control.smart import search_then_converge
+from learners.optimization import search
+
+BOTH = jnp.array([True, True])
+KEY = jax.random.key(0)
+TABULAR = load_scenario("tabular")
+
+
+def test_table_1_of_the_mcat_paper():
+    """By its rows R = 2.5 and T = 1.66; its caption has R = 3.5 and T = 1.64."""
+    learner = MCAT(states=3, actions=2, lowest=-5.0, highest=10.0, step_size=0.1)
+    state = learner.init(KEY)
+    for here, action, reward, time, there in [
+        (1, 0, 4.5, 2.34, 0),
+        (0, 1, 3.5, 0.11, 2),
+        (2, 1, -1.0, 1.55, 0),
+    ]:
+        state, taken = learner.act(state, here, BOTH, 0.9 if action else 0.1)
+        assert taken == action
+        state = learner.update(state, reward, time, there, BOTH)
+    np.testing.assert_allclose(
+        state.probabilities, [[0.4783, 0.5217], [0.5] * 2, [0.5] * 2], atol=5e-5
+    )
+    caption = reward_inaction(jnp.full(2, 0.5), 1, (3.5 / 1.64 + 5) / 15, 0.1)
+    assert caption[0] == pytest.approx(0.476, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("reward", "time", "after"), [(99.0, 1.0, 0.4), (-99.0, 1.0, 1 / 3), (1.0, 0.0, 1 / 3)]
+)
+def test_mcat_clips_its_feedback_keeps_the_mask_and_ignores_no_time(reward, time, after):
+    learner, allowed = (
+        MCAT(states=1, actions=3, lowest=0.0, highest=1.0),
+        jnp.array([False, True, False]),
+    )
+    for uniform in (1e-7, 0.5, 1 - 1e-7):
+        state, action = learner.act(learner.init(KEY), 0, allowed, uniform)
+        assert action == 1
+    assert learner.update(state, reward, time, 0, allowed).probabilities[0, 1] == pytest.approx(
+        after
+    )
+
+
+@pytest.mark.parametrize(("relaxation", "rate"), [(None, 2.0), (0.25, 0.5)])
+def test_smart_by_hand(relaxation, rate):
+    learner = SMART(states=2, actions=2, step_size=0.5, exploration=0.2, relaxation=relaxation)
+    state = learner.init(KEY)._replace(values=jnp.array([1.0, 3.0, 7.0, 9.0]))
+    state, greedy = learner.act(state, 0, BOTH, 0.9)
+    state = learner.update(state, 4.0, 2.0, 1, jnp.array([True, False]))
+    state, random = learner.act(state, 1, BOTH, 0.05)
+    state = learner.update(state, 100.0, 3.0, 0, BOTH)
+    assert (greedy, random) == (1, 0)
+    first = 3 + 0.5 * (4 + 7 - 3)
+    np.testing.assert_allclose(state.values, [1, first, 7 + 0.5 * (100 - 3 * rate + first - 7), 9])
+    assert state.rate.reward.value == 4  # the random step is not counted
+    assert search_then_converge(0.6, jnp.int32(10), 40.0) == pytest.approx(0.2)
+
+
+def test_a_total_does_not_stall():
+    start = Total(jnp.float32(1e8), jnp.float32(0))
+    total = jax.lax.fori_loop(0, 100_000, lambda _, total: total.plus(jnp.float32(0.3)), start)
+    assert float(total.value) + float(total.error) - 1e8 == pytest.approx(30_000, rel=1e-4)
+
+
+@pytest.mark.parametrize("learner", ["mcat", "smart", "relaxed-smart"])
+@pytest.mark.parametrize(
+    ("model", "best"), [(TABULAR, [0, 1]), (TABULAR.replace(times=None), [1, 0])]
+)
+def test_the_best_tabular_policy_is_found(learner, model, best):
+    result = learners.optimize(model, learner, runs=8, budget=800_000)
+    assert result.decision.tolist() == best
+    assert result.details["mean_run"]["exact"] > 0.8 * result.details["exact"]["optimum"]
+    curve = result.details["learning_curve"]
+    assert curve["mean"][-1] > curve["mean"][0]
+
+
+def test_smart_learns_thresholds():
+    result = learners.optimize(load_scenario("maintenance-4"), "smart", runs=4, budget=4_000_000)
+    assert result.problem.space.name == "count_thresholds"
+    assert result.details["exact"]["value"] > 0.99 * 0.02875571
+
+
+def test_neural_smart_learns_and_says_when_it_diverges():
+    model = load_scenario("maintenance-1")
+    result = learners.optimize(
+        model, "neural-smart", runs=2, budget=2_000_000, step_size=0.003, copies=32
+    )
+    assert result.value.low[0] > 0.9 * 0.03417385  # never to maintain earns 42%
+    with pytest.raises(jaxsim.SimulationError, match=r"diverged.*lower step_size"):
+        learners.optimize(model, "neural-smart", runs=2, budget=100_000, step_size=1e6, copies=32)
+
+
+@pytest.mark.parametrize("name", simpy_maintenance.LEARNERS)
+def test_training_from_inside_simpy(name):
+    table = simpy_maintenance.train(simpy_maintenance.LEARNERS[name], epochs=50_000)
+    problem = with_table(load_scenario("maintenance-1").problem())
+    columns = problem.control.process.table_shape[1]
+    table = np.pad(table, ((0, 0), (0, columns - table.shape[1])), "edge")
+    assert jaxsim.solve(problem, table.ravel()).value.mean[0] > 0.85 * 0.03417385
+
+
+def test_training_resumes_from_a_checkpoint_to_the_same_answer():
+    class Interrupted(Exception):
+        pass
+
+    class Store:
+        arrays, saves, stop_at = None, 0, 11
+
+        def load(self):
+            return self.arrays
+
+        def save(self, arrays):
+            self.arrays, self.saves = {k: np.array(v) for k, v in arrays.items()}, self.saves + 1
+            if self.saves == self.stop_at:
+                raise Interrupted
+
+    def train(checkpoint):
+        engine = Engine(replace(TABULAR.problem(), budget=2000))
+        return search(
+            engine, "smart", {"runs": 4}, runs=range(2), budget=80_000, checkpoint=checkpoint
+        )
+
+    store = Store()
+    with pytest.raises(Interrupted):
+        train(store)
+    for (resumed, run), (whole, whole_run) in zip(train(store), train(None), strict=True):
+        assert resumed.details == whole.details
+        assert run.spent == whole_run.spent
+    assert store.saves == 32

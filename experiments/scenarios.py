@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,16 @@ from jaxsim.problem import Model
 
 MAX_MEGABYTES = 20
 MAX_NESTING = 16
+
+# A string matches even if it is never closed, and nothing backtracks, so one pass is enough.
+_COMMENT_OR_STRING = re.compile(
+    r"#.*"
+    r'|"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+)
+_LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
 
 
 def load_scenario(scenario: str | Path) -> Model:
@@ -39,12 +50,12 @@ def load_scenario(scenario: str | Path) -> Model:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    depth = 0
-    for mark in re.findall(r"[\[\]{}]", re.sub(r"#.*", "", text)):
-        depth = max(0, depth + (1 if mark in "[{" else -1))
-        if depth > MAX_NESTING:
-            raise InputError(f"brackets nest deeper than the limit of {MAX_NESTING}: flatten them")
-    if re.search(rf"^[^=#\n.]*(\.[^=#\n.,]*){{{MAX_NESTING},}}(=|\]\s*$)", text, re.MULTILINE):
+    """The parser recurses into brackets and is quadratic in a key's dots, so both are limited."""
+    bare = _COMMENT_OR_STRING.sub("", text)
+    steps = (1 if mark in "[{" else -1 for mark in re.findall(r"[\[\]{}]", bare))
+    if any(depth > MAX_NESTING for depth in accumulate(steps)):
+        raise InputError(f"brackets nest deeper than the limit of {MAX_NESTING}: flatten them")
+    if _LONG_KEY.search(bare):
         raise InputError(f"a key nests deeper than the limit of {MAX_NESTING}: flatten it")
     try:
         return tomllib.loads(text)

@@ -87,6 +87,12 @@ class Finished(NamedTuple):
         return json.loads(self.out)
 
 
+def assert_refused(finished, *parts):
+    """Status 2, and one line of error that holds every part."""
+    assert (finished.status, finished.out, finished.err.count("\n")) == (2, "", 1)
+    assert all(part in finished.err for part in parts), finished.err
+
+
 def simoptax(*arguments):
     """Run the command line in this process."""
     out, err = io.StringIO(), io.StringIO()

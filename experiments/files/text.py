@@ -11,10 +11,18 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PLAIN = {  # what word processors, web pages and joined files leave in a text
+    "\r\n": "\n",
+    "\r": "\n",
+    "\N{MINUS SIGN}": "-",
+    "\N{FULLWIDTH FULL STOP}": ".",
+    **dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " "),
+    **dict.fromkeys("\N{BYTE ORDER MARK}\N{ZERO WIDTH SPACE}\N{LEFT-TO-RIGHT MARK}", ""),
+}
 
 
 def read_text(path: str | Path, max_megabytes: int) -> str:
-    """The text of a file in any common encoding, with plain line ends and no byte-order mark."""
+    """The text of a file in any common encoding, with plain line ends and plain spaces."""
     limit = max_megabytes * 10**6
     too_large = InputError(f"{path} is over the limit of {max_megabytes} MB: split or shorten it")
     try:
@@ -29,7 +37,9 @@ def read_text(path: str | Path, max_megabytes: int) -> str:
     text = _decode(data)
     if text is None or "\0" in text:
         raise InputError(f"{path} is not a text file: save it as text (CSV or TOML) in UTF-8")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    for typeset, plain in _PLAIN.items():
+        text = text.replace(typeset, plain)
+    return text.rstrip("\x1a")
 
 
 def _decode(data: bytes) -> str | None:

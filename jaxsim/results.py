@@ -18,8 +18,30 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 20
 
 
+class Tabular:
+    """Shows as a table with notes below: as text in a terminal, as HTML in a notebook."""
+
+    def _rows(self) -> list[list[str]]:
+        raise NotImplementedError
+
+    def _footnotes(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, "", *self._footnotes()]).rstrip()
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(c)}</td>" for c in row) for row in self._rows())
+        table = "".join(f"<tr>{row}</tr>" for row in cells)
+        notes = "<br>".join(map(html.escape, self._footnotes()))
+        return f"<table>{table}</table><p>{notes}</p>"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Tabular):
     """The values of some decisions. Every array has one entry a decision on its first axis."""
 
     problem: Problem
@@ -95,18 +117,6 @@ class Evaluation:
         if self.samples is not None:
             notes.append(f"± bounds a 95% interval, from {self.samples.shape[1]:,} replications.")
         return notes
-
-    def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, "", *self._footnotes()]).rstrip()
-
-    def _repr_html_(self) -> str:
-        cells = ("".join(f"<td>{html.escape(c)}</td>" for c in row) for row in self._rows())
-        table = "".join(f"<tr>{row}</tr>" for row in cells)
-        notes = "<br>".join(map(html.escape, self._footnotes()))
-        return f"<table>{table}</table><p>{notes}</p>"
 
 
 def _words(name: str) -> str:

@@ -14,6 +14,7 @@ from jaxsim.spec import Spec
 from jaxsim.stream import Stream
 
 if TYPE_CHECKING:
+    from jaxsim.engine.batch import Runner
     from jaxsim.process import Control
 
 Sums = dict[str, Any]
@@ -138,6 +139,9 @@ class Problem:
     exact: Exact | None = None
     heuristics: Mapping[str, Callable[..., "Plan"]] = field(default_factory=dict)
     control: "Control | None" = None  # the decision process behind the simulator, if any
+    runner: "Callable[[], Runner] | None" = None
+    """Who runs the replications, if not the compiled simulator. Each engine makes its own."""
+    budget: int | None = None  # of a search, where a learner's own default would be too dear
 
 
 class Plan(NamedTuple):

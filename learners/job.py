@@ -106,13 +106,15 @@ class Job:
 
         Args:
             streams: keys from `keys`, to use the same noise again. By default it is fresh.
-            counted: each run's number of candidates, where the rest only pad the batch.
+            counted: each run's number of candidates, which come first; the rest only pad the
+                batch, and their scores mean nothing.
         """
         batch = np.asarray(decisions)
         count = np.asarray(batch.shape[1] if counted is None else counted)
         self.charge(count * replications, self.engine.steps(batch))
         keys = self.keys() if streams is None else streams
-        return self.problem.objective.sign * self.engine.sample(batch, keys, range(replications))
+        values = self.engine.sample(batch, keys, range(replications), count)
+        return self.problem.objective.sign * values
 
     def gradient(self, decisions: ArrayLike, replications: int) -> NDArray[Any]:
         """Pathwise gradients of the mean score on fresh noise, [runs, candidates, dimension]."""

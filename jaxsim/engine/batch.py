@@ -4,17 +4,17 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.engine.replication import Length, Outcome, draw_block, replicate, schedule
 from jaxsim.engine.tiles import Output, choose_layout, run_call
-from jaxsim.errors import SimulationError
+from jaxsim.errors import InputError, SimulationError
 from jaxsim.problem import Problem, Ratio, Simulator
 from jaxsim.space import show
 from jaxsim.statistics import linearise
@@ -24,6 +24,21 @@ MEMORY = 512 * 2**20
 _QUEUED = 3
 Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
+
+_ADVICE = "jaxsim.check(problem) explains the usual mistakes in a simulator of your own"
+
+
+class Runner(Protocol):
+    """Stands in for the compiled simulator, with the arguments and the result of `Engine.run`."""
+
+    def __call__(
+        self,
+        decisions: NDArray[Any],
+        keys: Array,
+        replications: range,
+        counted: NDArray[Any],
+        progress: Progress | None,
+    ) -> Outcome: ...
 
 
 @partial(jax.jit, static_argnames="block")
@@ -37,10 +52,18 @@ def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]
 
 def lane_bytes(problem: Problem, block: int) -> tuple[int, int]:
     """The bytes of one candidate's one replication: while it runs, and of its results."""
+    if problem.runner:
+        return 8, 8
     decision = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    try:  # this is the first trace of a simulator, so its mistakes show here
+        shapes = _probe.eval_shape(problem.simulator, decision, block)
+    except Exception as error:
+        error.add_note(f"{_ADVICE}.")
+        raise
+    if problem.objective.name not in shapes[1].metrics:
+        raise InputError(f"the objective {problem.objective.name!r} is not a metric: {_ADVICE}")
     held, returned = (
-        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part))
-        for part in _probe.eval_shape(problem.simulator, decision, block)
+        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part)) for part in shapes
     )
     return 2 * held + 4 * returned, returned
 
@@ -55,6 +78,10 @@ class Engine:
     memory: int = MEMORY  # bytes for simulations in flight, over all devices
     devices: tuple[Any, ...] | None = None
 
+    @cached_property
+    def _runner(self) -> Runner | None:
+        return self.problem.runner() if self.problem.runner else None
+
     def steps(self, decisions: NDArray[Any]) -> int:
         """The steps of one replication of the slowest of `decisions`, warm-up included."""
         return schedule(self.problem, decisions, self.duration, self.warmup).steps
@@ -66,12 +93,16 @@ class Engine:
         replications: range,
         output: Output = "objective",
         progress: Progress | None = None,
+        counted: ArrayLike | None = None,  # [groups]: the candidates after so many are padding
     ) -> Outcome:
         """Every leaf of the result is on the host, as [groups, candidates, replications, …]."""
         problem, count = self.problem, len(replications)
         decisions = np.asarray(decisions, problem.space.dtype)
         groups, candidates, _ = decisions.shape
         block, length, own_warmup = schedule(problem, decisions, self.duration, self.warmup)
+        if self._runner:
+            counts = np.broadcast_to(candidates if counted is None else counted, groups)
+            return self._runner(decisions, keys, replications, counts, progress)
         devices = self.devices or tuple(jax.local_devices())
         lanes = self.memory // (len(devices) * lane_bytes(problem, block)[0])
         layout = choose_layout(problem, groups * count, candidates, lanes, devices)
@@ -127,9 +158,15 @@ class Engine:
         _raise_faults(outcome, decisions)
         return outcome
 
-    def sample(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
+    def sample(
+        self,
+        decisions: NDArray[Any],
+        keys: Array,
+        replications: range,
+        counted: ArrayLike | None = None,
+    ) -> NDArray[Any]:
         """The objective, [groups, candidates, replications]."""
-        metrics = self.run(decisions, keys, replications).metrics
+        metrics = self.run(decisions, keys, replications, counted=counted).metrics
         return samples_of(metrics[self.problem.objective.name])
 
     def gradient(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
@@ -165,7 +202,7 @@ def samples_of(metric: Any) -> NDArray[Any]:
     if not np.isfinite(samples).all():
         raise SimulationError(
             "a rate was divided by zero: no time passed in any replication; "
-            "check that the steps of this decision have positive durations"
+            "check that the steps of this decision have positive durations; " + _ADVICE
         )
     return samples
 
@@ -176,7 +213,7 @@ def _raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
         for leaf in jax.tree.leaves(metric):
             if not np.isfinite(leaf).all():
                 remedy = "look for a division by zero, or use units that keep numbers smaller"
-                faults[f"{name} is NaN or infinite: {remedy}"] = ~np.isfinite(leaf)
+                faults[f"{name} is NaN or infinite: {remedy}; {_ADVICE}"] = ~np.isfinite(leaf)
     for message, flags in faults.items():
         if flags.any():
             group, candidate = np.argwhere(flags)[0][:2]

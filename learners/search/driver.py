@@ -101,16 +101,23 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
 
     def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
         asked = [[decision.tobytes() for decision in batch] for batch in decisions]
-        new = np.array([len(set(a) - m.keys()) for a, m in zip(asked, memos, strict=True)])
+        unseen = [
+            {name: place for place, name in enumerate(names) if name not in memo}
+            for names, memo in zip(asked, memos, strict=True)
+        ]
+        new = np.array([len(places) for places in unseen])
         idle[:] = np.where(new > 0, 0, idle + 1)
         spent = np.array([run.spent for run in job.runs])
         active = active & (spent + new * replications <= job.budget) & (idle < _PATIENCE)
         scores = np.zeros((*decisions.shape[:2], replications))
         if (new * active).any():
-            scores = job.score(decisions, replications, streams, new * active)
-        for run in np.flatnonzero(active):
-            known = zip(asked[run], scores[run], strict=True)
-            scores[run] = [memos[run].setdefault(name, score) for name, score in known]
+            batch = decisions.copy()
+            for run, places in enumerate(unseen):
+                batch[run, : new[run]] = decisions[run, [*places.values()]]
+            scores = job.score(batch, replications, streams, new * active)
+        for run in np.flatnonzero(active).tolist():
+            memos[run].update(zip(unseen[run], scores[run].copy(), strict=False))
+            scores[run] = [memos[run][name] for name in asked[run]]
         return scores, active
 
     return scorer
@@ -126,6 +133,8 @@ def sample_size(job: Job, replications: int | None, batch: int, iterations: int)
 
 def batch_size(job: Job, batch: int | None, usual: int, iterations: int) -> int:
     """Candidates of one iteration: as given, else `usual`, halved to fit a small budget."""
+    if job.problem.runner:  # a batch is no cheaper there, so it is cut before the replications
+        iterations *= max(1, job.problem.replications // 32)
     while batch is None and job.budget is not None and usual > max(1, job.left // iterations):
         usual //= 2
     return batch or usual

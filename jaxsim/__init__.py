@@ -1,5 +1,6 @@
 """What is simulated: interfaces, distributions, the batch engine and the shipped models."""
 
+from jaxsim.checker.explain import check
 from jaxsim.devices import use_all_cores
 from jaxsim.distributions import (
     Constant,
@@ -13,6 +14,7 @@ from jaxsim.distributions import (
 from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
+from jaxsim.function import from_function
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product
 from jaxsim.models.tabular.model import Tabular
@@ -54,9 +56,11 @@ __all__ = [
     "Uniform",
     "Weibull",
     "age_replacement",
+    "check",
     "choices",
     "controlled",
     "evaluate",
+    "from_function",
     "integers",
     "reals",
     "simulate",

@@ -1,0 +1,1 @@
+"""The checker for models of a user's own."""

@@ -1,0 +1,112 @@
+"""Run a user's own model briefly, and explain the usual mistakes."""
+
+import os
+import sysconfig
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.checker.traces import check_traces
+from jaxsim.checker.values import check_values
+from jaxsim.engine.batch import Engine
+from jaxsim.errors import InputError
+from jaxsim.problem import Model, Problem, Simulator, as_problem
+from jaxsim.space import Space
+from jaxsim.stream import Purpose, root_key
+
+_LIBRARIES = (
+    *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
+    *(f"{Path(__file__).parents[2] / name}{os.sep}" for name in ("jaxsim", "experiments")),
+    "<",
+)
+
+
+def check(model: Model | Problem) -> None:
+    """Raise an `InputError` that explains the first mistake in a model, if it finds one.
+
+    It traces each method, then runs the least, the middle and the greatest decision for up to
+    2,048 steps. A problem from a plain function is called twice, with the same seed.
+    """
+    problem = as_problem(model)
+    space, key = problem.space, root_key(0, Purpose.SEARCH)
+    if not (isinstance(problem.simulator, Simulator) and isinstance(space, Space)):
+        raise InputError(
+            "a Problem takes an instance of a Simulator and then a space such as "
+            "jaxsim.integers(…); jaxsim.controlled makes a problem of a DecisionProcess"
+        )
+    points = np.linspace(space.low, space.high, 3)
+    decisions = np.asarray(_project(space, points), space.dtype)
+    if problem.runner:
+        _check_repeatable(problem, decisions[1], key)
+        return
+    with _explained():
+        check_traces(problem, decisions[1], key)
+        check_values(problem, decisions, key)
+
+
+@jax.jit
+def _project(space: Space, points: Array) -> Array:
+    return jax.vmap(space.project)(points)
+
+
+def describe(error: BaseException) -> str:
+    """An exception on one line, with the place in the user's code that raised it."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}{_place(error)}"
+
+
+def _place(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    if not own:
+        return ""
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno}: `{own[-1].line}`)"
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            f"Python branches on a traced value{_place(error)}: in place of if, while, and, or, "
+            "min and max use jnp.where, &, |, jnp.minimum and jnp.maximum; if the value is a "
+            "field that never varies, mark it jaxsim.static()"
+        ) from error
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise InputError(
+            f"a traced value is used as a plain number{_place(error)}: use jax.numpy in place of "
+            "math, numpy, int() and float(), and mark a field that is a size jaxsim.static()"
+        ) from error
+    except NotImplementedError as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        missing = f"`{frame.name}` is missing: define it"
+        raise InputError(describe(error) if str(error) else missing) from error
+    except Exception as error:
+        raise InputError(f"the model raised {describe(error)}") from error
+
+
+def _check_repeatable(problem: Problem, decision: NDArray[Any], key: Array) -> None:
+    first, second = (
+        Engine(problem).sample(decision[None, None], key[None], range(1)).item() for _ in range(2)
+    )
+    if not np.isclose(first, second, rtol=1e-9, atol=0):
+        warnings.warn(
+            f"the function gave {first:g} and then {second:g} for the same decision and seed: "
+            "draw every random number from the seed, or results will not repeat",
+            stacklevel=3,
+        )

@@ -1,0 +1,149 @@
+"""The mistakes that show in shapes and in the traced program."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+from jax.tree_util import keystr
+from numpy.typing import NDArray
+
+from jaxsim.errors import InputError, unknown
+from jaxsim.problem import Problem, Simulator
+from jaxsim.process import Controlled, Transition
+from jaxsim.stream import Stream
+
+
+def check_traces(problem: Problem, decision: NDArray[Any], key: Array) -> None:
+    """Trace each method, with the fields traced as the engine has them."""
+    _check_fields(problem.simulator)
+    jax.eval_shape(partial(_trace, problem), problem.simulator, decision, key)
+
+
+def _check_fields(simulator: Simulator) -> None:
+    for path, leaf in jax.tree.leaves_with_path(simulator):
+        if not isinstance(leaf, int | float | np.number | np.bool_ | np.ndarray | Array):
+            raise InputError(
+                f"the field {keystr(path)[1:]} holds a {type(leaf).__name__}, which JAX cannot "
+                "trace: mark it jaxsim.static(), or for a distribution pass its .sampler()"
+            )
+
+
+def _trace(problem: Problem, simulator: Simulator, decision: Array, key: Array) -> None:
+    if isinstance(simulator, Controlled):
+        _trace_process(simulator, decision, key)
+    state = jax.tree.map(jnp.asarray, simulator.init(decision, Stream(key)))
+    noise = simulator.noise(Stream(key))
+    totals = _sums("step", state, simulator.step(decision, state, noise))
+    totals |= _sums("end_block", state, simulator.end_block(decision, state))
+    _check_randomness("noise", lambda: simulator.noise(Stream(key)))
+    _check_randomness("step", lambda: simulator.step(decision, state, noise))
+    _check_noise_is_used(lambda noise: simulator.step(decision, state, noise), noise)
+
+    name, metrics = problem.objective.name, simulator.metrics(decision, state, as_floats(totals))
+    if not isinstance(metrics, Mapping):
+        raise InputError(f'metrics must return a dict, such as {{"{name}": …}}')
+    if name not in metrics:
+        raise InputError(
+            f"the objective is missing from the metrics: {unknown('metric', name, metrics)}"
+        )
+    if shapes := [leaf.shape for leaf in jax.tree.leaves(metrics[name]) if jnp.ndim(leaf)]:
+        raise InputError(
+            f"the objective {name!r} has shape {shapes[0]}, and must be one number: a decision "
+            "is a vector even if it has one entry, so take decision[0] or a sum"
+        )
+
+
+def _trace_process(simulator: Controlled, decision: Array, key: Array) -> None:
+    process = simulator.process
+    state = jax.tree.map(jnp.asarray, process.init(Stream(key)))
+    allowed = jnp.asarray(process.allowed(state))
+    if (allowed.shape, allowed.dtype) != ((process.actions,), bool):
+        raise InputError(f"allowed gives {_kind(allowed)}: give bool[{process.actions}]")
+    action = jnp.asarray(simulator.policy(process, decision, state))
+    if action.shape or action.dtype.kind not in "iu":
+        raise InputError(
+            f"the policy gives {_kind(action)}: give one whole number, with .astype(int)"
+        )
+    result = process.step(state, action, process.noise(Stream(key)))
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Transition)):
+        raise InputError("step must return (state, jaxsim.Transition(reward, duration))")
+    _check_same_form("step", state, result[0])
+
+
+def _sums(method: str, state: Any, result: Any) -> dict[str, Any]:
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+        raise InputError(f'{method} must return the state and a dict of sums: (state, {{"x": …}})')
+    _check_same_form(method, state, result[0])
+    return dict(result[1])
+
+
+def _check_same_form(method: str, before: Any, after: Any) -> None:
+    old: object = jax.tree.structure(before)
+    if old != (new := jax.tree.structure(after)):
+        raise InputError(
+            f"{method} changes the structure of the state from {old} to {new}: "
+            "return the same fields, in the same container, as init does"
+        )
+    for (path, a), b in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):
+        b = jnp.asarray(b)
+        change = f"state{keystr(path)} from {_kind(a)} to {_kind(b)}"
+        if a.shape != b.shape:
+            raise InputError(
+                f"{method} changes the shape of {change}: keep arrays at a fixed size and mask "
+                "what is unused; a decision is a vector, so one number of it is decision[0]"
+            )
+        adapts = jax.typeof(a).weak_type or jax.typeof(b).weak_type  # as Python's numbers do
+        if a.dtype != b.dtype and not (adapts and a.dtype.kind == b.dtype.kind):
+            raise InputError(
+                f"{method} changes the dtype of {change}: start it in that dtype (0.0 for a "
+                "float, 0 for a count), or convert it back with .astype"
+            )
+
+
+def _kind(array: Array) -> str:
+    return f"{array.dtype}[{', '.join(map(str, array.shape))}]"
+
+
+def as_floats(sums: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.asarray(part, float), sums)
+
+
+def _check_randomness(method: str, call: Callable[[], Any]) -> None:
+    """Numbers drawn outside the stream are frozen into the program, so two traces differ."""
+
+    def frozen(program: Any) -> list[bytes]:
+        inputs = [var for equation in program.eqns for var in equation.invars]
+        literals = [v.val for v in (*inputs, *program.jaxpr.outvars) if isinstance(v, Literal)]
+        fixed = [c for c in (*literals, *program.consts) if not isinstance(c, jax.core.Tracer)]
+        return [np.asarray(c).tobytes() for c in fixed if isinstance(jax.typeof(c).dtype, np.dtype)]
+
+    first, second = (jax.make_jaxpr(lambda: call())() for _ in range(2))
+    if frozen(first) != frozen(second) or "random_seed" in str(first):
+        raise InputError(
+            f"{method} draws from numpy.random, random or a key of its own, so every step would "
+            "get the same draw: draw in `noise`, from stream.uniform() or stream.key()"
+        )
+
+
+def _check_noise_is_used(step: Callable[[Any], Any], noise: Any) -> None:
+    program = jax.make_jaxpr(step)(noise).jaxpr
+    needed = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    names = [f"noise{keystr(path)}" for path, _ in jax.tree.leaves_with_path(noise)]
+    unused = [n for n, var in zip(names, program.invars, strict=True) if id(var) not in needed]
+    message = (
+        f"step never uses {', '.join(unused)}: use it, or leave it out of what `noise` returns "
+        "(which is () for a model without randomness)"
+    )
+    if unused and unused == names:
+        raise InputError(message)
+    if unused:  # a part may be needed only with other settings
+        warnings.warn(message, stacklevel=1)

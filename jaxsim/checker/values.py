@@ -1,0 +1,116 @@
+"""The mistakes that show only when a model runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import keystr
+from numpy.typing import NDArray
+
+from jaxsim.checker.traces import as_floats
+from jaxsim.engine.replication import schedule
+from jaxsim.errors import InputError
+from jaxsim.problem import Problem, Ratio, Simulator
+from jaxsim.process import Controlled, DecisionProcess
+from jaxsim.space import show
+from jaxsim.stream import Stream, fold_in
+
+_MAX_STEPS = 2048
+_REPLICATIONS = 4
+
+
+def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
+    """Each finding is a message, with a flag for each step or one for the end."""
+    block, length, _ = schedule(problem, decisions, None, None)
+    blocks = min(length.blocks, max(1, _MAX_STEPS // block))
+    name = problem.objective.name
+
+    def replication(simulator: Simulator, decision: Array, index: Array) -> Any:
+        def step(state: Any, key: Array) -> tuple[Any, Any]:
+            after, sums = simulator.step(decision, state, simulator.noise(Stream(key)))
+            flags = _not_numbers(state, after, sums)
+            if isinstance(simulator, Controlled):
+                action = simulator.policy(simulator.process, decision, state[0])
+                flags |= _breaches(simulator.process, state[0], action)
+            return after, (as_floats(sums), flags)
+
+        def run_block(state: Any, key: Array) -> tuple[Any, Any]:
+            state, (sums, flags) = lax.scan(step, state, jax.random.split(key, block))
+            state, sampled = simulator.end_block(decision, state)
+            at_end = jax.tree.map(
+                lambda x: jnp.zeros((block, *x.shape)).at[-1].set(x), as_floats(sampled)
+            )
+            return state, (sums | at_end, flags)
+
+        first, later = jax.random.split(fold_in(key, index))
+        start = jax.tree.map(jnp.asarray, simulator.init(decision, Stream(first)))
+        state, steps = lax.scan(run_block, start, jax.random.split(later, blocks))
+        sums, flags = jax.tree.map(lambda x: x.reshape(blocks * block, *x.shape[2:]), steps)
+        totals = jax.tree.map(lambda x: x.sum(0), sums)
+        metrics = simulator.metrics(decision, state, totals)
+        durations = [sums[k] for k in ("time", "duration") if isinstance(sums.get(k), Array)]
+        at_end = dict(simulator.faults(decision, state, totals))
+        if isinstance(metrics[name], Ratio):
+            durations.append(
+                jax.vmap(lambda s: simulator.metrics(decision, state, s)[name][1])(sums)
+            )
+        if durations:
+            negative = [(d < 0).reshape(len(d), -1).any(1) for d in durations]
+            flags[
+                "a duration is negative: look at its distribution, and at differences of times"
+            ] = jnp.any(jnp.stack(negative), 0)
+        if isinstance(metrics[name], Ratio):
+            at_end["no time passes: give steps a positive duration"] = metrics[name][1] == 0
+        for metric, value in metrics.items():
+            # Another metric may be 0/0 only because this run is short.
+            if metric == name or blocks == length.blocks:
+                message = f"the metric {metric!r} is NaN or infinite: look for a division by zero"
+                at_end[message] = _not_finite(value)
+        return flags, jax.tree.map(jnp.any, at_end)
+
+    run = jax.jit(jax.vmap(replication, (None, 0, 0)))
+    lanes = decisions.repeat(_REPLICATIONS, 0)
+    by_step, at_end = jax.device_get(run(problem.simulator, lanes, np.arange(len(lanes))))
+    found = [(*np.argwhere(f.T)[0], message) for message, f in by_step.items() if f.any()]
+    if found:
+        step, lane, message = min(found)
+        raise InputError(f"decision [{show(lanes[lane])}], step {step + 1}: {message}")
+    for message, flags in at_end.items():
+        if flags.any():
+            raise InputError(f"decision [{show(lanes[flags.argmax()])}]: {message}")
+
+
+def _not_finite(tree: Any) -> Array:
+    return jnp.array([~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).any()
+
+
+def _not_numbers(before: Any, after: Any, sums: Mapping[str, Any]) -> dict[str, Array]:
+    """A state may hold infinity, as the time to an event that never comes; a sum may not."""
+    remedy = "look for 0/0, 0 × inf, or the log or root of a negative number"
+    flags = {f"the sum {k!r} is NaN or infinite: {remedy}": _not_finite(v) for k, v in sums.items()}
+    for (path, old), new in zip(
+        jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
+    ):
+        if jnp.issubdtype(old.dtype, jnp.floating):
+            flags[f"state{keystr(path)} becomes NaN: {remedy}"] = (
+                jnp.isnan(new) & ~jnp.isnan(old)
+            ).any()
+    return flags
+
+
+def _breaches(process: DecisionProcess, state: Any, action: Array) -> dict[str, Array]:
+    allowed = jnp.asarray(process.allowed(state))
+    taken = allowed & (jnp.arange(process.actions, dtype=int) == jnp.astype(action, int))
+    flags = {
+        "no action is allowed: allow at least one in every state": ~allowed.any(),
+        f"the policy takes an action that is not allowed: choose from 0 to {process.actions - 1}, "
+        "where `allowed` is true": ~taken.any(),
+    }
+    if process.table_shape is not None:
+        cell, cells = process.cell(state), int(np.prod(process.table_shape))
+        message = f"`cell` is outside the table: keep it from 0 to {cells - 1}"
+        flags[message] = jnp.asarray((cell < 0) | (cell >= cells))
+    return flags

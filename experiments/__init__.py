@@ -7,13 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments.fitting import fit
     from experiments.scenarios import load_scenario
 
 _HOMES = {
+    "fit": "fitting",
     "load_scenario": "scenarios",
 }
 
-__all__ = ["load_scenario"]
+__all__ = ["fit", "load_scenario"]
 
 
 def __getattr__(name: str) -> Any:

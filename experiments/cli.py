@@ -15,7 +15,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Scenario = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a shipped name.")]
+Scenario = Annotated[
+    str, Argument(metavar="SCENARIO", help="A TOML file, a shipped name, or module:attribute.")
+]
 Decisions = Annotated[
     list[str] | None, Option("--decision", metavar="2,3,10", help="May be given several times.")
 ]
@@ -115,6 +117,28 @@ def optimize(
         warmup=warmup,
         seed=seed,
     )
+
+
+@app.command()
+def fit(
+    file: Annotated[Path, Argument(metavar="FILE", help="A CSV log of failure or repair times.")],
+    time: Annotated[str, Option(metavar="COLUMN", help="The column of times.")],
+    failed: Annotated[
+        str | None, Option(metavar="COLUMN", help="1 or yes for a failure, 0 or no if censored.")
+    ] = None,
+    dist: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="exponential, gamma, weibull or lognormal. By default all."),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for fit.png and fit.json, or a picture's name.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit distributions to a log of times, and print the line for a scenario."""
+    from experiments.commands import fitting
+
+    fitting.fit(file, time, failed, dist, out, as_json)
 
 
 def main() -> None:

@@ -9,11 +9,12 @@ from typing import Any
 
 import tomlkit
 
+from experiments.files.modules import REFERENCE, load_attribute
 from experiments.files.text import read_text
 from experiments.shipped import SHIPPED
 from jaxsim.errors import InputError, unknown
 from jaxsim.models import MODELS
-from jaxsim.problem import Model
+from jaxsim.problem import Model, Problem
 
 MAX_MEGABYTES = 20
 MAX_NESTING = 16
@@ -29,8 +30,11 @@ _COMMENT_OR_STRING = re.compile(
 _LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
 
 
-def load_scenario(scenario: str | Path) -> Model:
-    """The model that a file describes, or the shipped one of that name. A file comes first."""
+def load_scenario(scenario: str | Path) -> Model | Problem:
+    """The model in a TOML file, the shipped one of that name, or your own as `module:attribute`.
+
+    A file comes first.
+    """
     name = str(scenario)
     try:
         exists = Path(name).exists() and not Path(name).is_dir()
@@ -38,6 +42,10 @@ def load_scenario(scenario: str | Path) -> Model:
         exists = False
     if not exists and name in SHIPPED:
         return from_keys(SHIPPED[name].keys)
+    if not exists and REFERENCE.fullmatch(name):
+        return load_attribute(name)
+    if name.endswith(".py"):
+        raise InputError(f"{name}: add the name of the problem in it, as in {name}:problem")
     if not exists and not re.search(r"[./\\]", name):
         hint = str(unknown("scenario", name, SHIPPED))
         near = hint.split(": ")[-1] + " " if hint.endswith("?") else ""

@@ -50,7 +50,7 @@ def apply_settings(
         keys = model.to_dict()
         for path, value in changes.items():
             _assign(keys, path, value)
-        model = from_keys(keys)
+        model = from_keys(keys) if "model" in changes else type(model)(**keys)
     known = settings_of(find(learner, as_problem(model)).run)
     for name in settings.keys() - changes.keys() - known.keys():
         raise unknown("setting", name, [*known, *scenario_keys(model)])

@@ -7,6 +7,9 @@ from typing import Any
 from experiments.commands.terminal import print_json
 from experiments.scenarios import from_keys, load_scenario, to_toml
 from experiments.shipped import SHIPPED
+from jaxsim.errors import InputError
+from jaxsim.models import MODELS
+from jaxsim.problem import Problem
 from jaxsim.spec import settings_of
 from learners.table import LEARNERS, fitting
 
@@ -45,6 +48,8 @@ def list_all(as_json: bool) -> None:
 
 def show(scenario: str, as_json: bool) -> None:
     model = load_scenario(scenario)
+    if isinstance(model, Problem) or type(model) not in MODELS.values():
+        raise InputError(f"{scenario} is a model in Python, with no TOML form: edit its source")
     if as_json:
         print_json(model.to_dict())
         return

@@ -1,0 +1,70 @@
+"""A user's own model, named as `module:attribute` or `folder/file.py:attribute`."""
+
+import importlib
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jaxsim.checker.explain import check, describe
+from jaxsim.errors import InputError, unknown
+from jaxsim.problem import Model, Problem
+
+REFERENCE = re.compile(r"(.+\.py|\w[\w.-]*):(\w[\w.]*)")
+
+
+def load_attribute(reference: str) -> Model | Problem:
+    """Import a problem, a model or a function that returns one, and check it."""
+    source, _, path = reference.rpartition(":")
+    with _blaming(reference):
+        found: Any = _import(source)
+        for name in path.split("."):
+            if not hasattr(found, name):
+                raise unknown("attribute", name, (n for n in dir(found) if n[0] != "_"))
+            found = getattr(found, name)
+        if callable(found):
+            found = found()
+        if not isinstance(found, Model | Problem):
+            raise InputError(
+                f"gives a {type(found).__name__}: name a jaxsim.Problem, a model, or a function "
+                "without arguments that returns one"
+            )
+        check(found)
+    return found
+
+
+@contextmanager
+def _blaming(reference: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{reference}: {error}") from error.__cause__
+    except Exception as error:
+        raise InputError(f"{reference}: {describe(error)}") from error
+
+
+def _import(source: str) -> ModuleType:
+    """The folder stays on the path, since the module may import its neighbours later."""
+    file = Path(source).resolve() if source.endswith(".py") else None
+    if file and not file.is_file():
+        raise InputError(f"there is no file {source}: check the path")
+    folder, name = (file.parent, file.stem) if file else (Path.cwd(), source)
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        raise InputError(
+            f"there is no module {name!r} here: run from its folder, or give the file's path, "
+            "as in folder/file.py:problem"
+        ) from None
+    meant = file or folder / f"{name}.py"
+    if meant.is_file() and Path(getattr(module, "__file__", "") or "").resolve() != meant.resolve():
+        raise InputError(f"another module is already called {name!r}: rename {meant.name}")
+    return module

@@ -3,8 +3,6 @@
 import importlib
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,8 +16,16 @@ REFERENCE = re.compile(r"(.+\.py|\w[\w.-]*):(\w[\w.]*)")
 
 def load_attribute(reference: str) -> Model | Problem:
     """Import a problem, a model or a function that returns one, and check it."""
-    source, _, path = reference.rpartition(":")
-    with _blaming(reference):
+    try:
+        found = _find(*reference.rsplit(":", 1))
+        check(found)  # an exception of a plain function passes through as itself
+    except InputError as error:
+        raise InputError(f"{reference}: {error}") from error.__cause__
+    return found
+
+
+def _find(source: str, path: str) -> Model | Problem:
+    try:
         found: Any = _import(source)
         for name in path.split("."):
             if not hasattr(found, name):
@@ -27,23 +33,16 @@ def load_attribute(reference: str) -> Model | Problem:
             found = getattr(found, name)
         if callable(found):
             found = found()
-        if not isinstance(found, Model | Problem):
-            raise InputError(
-                f"gives a {type(found).__name__}: name a jaxsim.Problem, a model, or a function "
-                "without arguments that returns one"
-            )
-        check(found)
-    return found
-
-
-@contextmanager
-def _blaming(reference: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{reference}: {error}") from error.__cause__
+    except InputError:
+        raise
     except Exception as error:
-        raise InputError(f"{reference}: {describe(error)}") from error
+        raise InputError(describe(error)) from error
+    if not isinstance(found, Model | Problem):
+        raise InputError(
+            f"gives a {type(found).__name__}: name a jaxsim.Problem, a model, or a function "
+            "without arguments that returns one"
+        )
+    return found
 
 
 def _import(source: str) -> ModuleType:

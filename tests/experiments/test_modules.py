@@ -32,6 +32,8 @@ def make():
 
 def fails():
     return 1 / 0
+
+raising = jaxsim.from_function(lambda decision, seed: fails(), space, cost)
 """
 
 
@@ -50,6 +52,11 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["own:problem", "own:make", "own.py:problem"])
 def test_a_problem_or_a_function_that_returns_one(folder, name):
     assert simoptax("evaluate", name, "--decision", 3, "--json").json()["results"][0]["mean"] == 6
+
+
+def test_a_functions_exception_is_not_taken_for_bad_input(folder):
+    with pytest.raises(ZeroDivisionError):
+        simoptax("evaluate", "own:raising", "--decision", 3)
 
 
 def test_a_model_takes_set(folder):

@@ -7,7 +7,7 @@ import re
 import reprlib
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -173,26 +173,22 @@ def read_table(path: str | Path, width: int = 1, names: Sequence[str] = ()) -> T
         raise InputError(f"{path} has no rows of numbers: check that it is the right file")
     header = top[above - 1].cells if above else []
     table = Table(path, text, delimiter, header, top[above].number)
-    if delimiter == "," and not declared and width == 1 and len(header) < 2:
-        return _perhaps_one_column(table, top[above:])
-    if len(header) == 1 and len(top[above].cells) > 1:  # a title, and no header
-        return Table(path, text, delimiter, [], table.start)
-    return table
-
-
-def _perhaps_one_column(table: Table, data: list[Row]) -> Table:
-    """A file of one column has no separator to tell that its commas are decimal."""
-    split = [row for row in data if len(row.cells) > 1]
-    if not all(is_number(",".join(row.cells)) for row in split):
-        return Table(table.path, table.text, ",", [], table.start)
-    if split and not table.header:
-        raise table.error(
-            split[0].number,
-            f"{','.join(split[0].cells)!r} may be one number or two: add a header that names "
-            "each column",
-        )
-    delimiter = _ONE_COLUMN if split else ","
-    return Table(table.path, table.text, delimiter, table.header, table.start)
+    split = [row for row in top[above:] if len(row.cells) > 1]
+    if len(header) > 1 or not split:
+        return table
+    # A file of one column has no separator to tell that its commas are decimal.
+    decimal = delimiter == "," and not declared and width == 1
+    if any(map(table.named, names)):
+        return replace(table, delimiter=_ONE_COLUMN) if decimal else table
+    if not (decimal and all(is_number(",".join(row.cells)) for row in split)):
+        return replace(table, header=[])  # it was a title
+    if header:
+        return replace(table, delimiter=_ONE_COLUMN)
+    raise table.error(
+        split[0].number,
+        f"{','.join(split[0].cells)!r} may be one number or two: add a header that names "
+        "each column",
+    )
 
 
 def _split(path: str, text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
@@ -219,12 +215,11 @@ def _delimiter(path: str, text: str, width: int) -> str:
 
     def rows_split(delimiter: str) -> int:
         rows = islice(_split(path, text[:100_000], delimiter, strict=False), _TOP)
-        return sum(len(cells) > 1 and any(map(is_number, cells)) for _, cells in rows)
+        trailing = delimiter == ";" and ";\n" in text  # one column, beside an empty one
+        return sum((trailing or len(cells) > 1) and any(map(is_number, cells)) for _, cells in rows)
 
     counts = {mark: rows_split(mark) for mark in ("\t;|, " if width > 1 else "\t;|,")}
-    if any(counts.values()):
-        return next(mark for mark, count in counts.items() if 2 * count >= max(counts.values()))
-    return next((mark for mark in "\t;" if re.search(f"{mark}$", text, re.MULTILINE)), ",")
+    return next((mark for mark, n in counts.items() if 2 * n >= max(1, *counts.values())), ",")
 
 
 def _above_data(top: list[Row], width: int, names: Sequence[str]) -> int:

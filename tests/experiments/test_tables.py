@@ -46,6 +46,7 @@ def test_every_way_of_saving_reads_alike(tmp_path, form):
     ("content", "expected"),
     [
         ("hours\n12,5\n8\n", [12.5, 8]),
+        ("hours;\n12,5;\n8;\n", [12.5, 8]),
         ("hours\n12.345\n8.125\n", [12.345, 8.125]),
         ("hours;x\n12,345;a\n8,125;b\n", [12.345, 8.125]),
         ("hours;x\n1.234;a\n8,5;b\n", [1234, 8.5]),
@@ -81,6 +82,11 @@ def test_the_decimal_mark_follows_from_the_whole_column(tmp_path, content, expec
 def test_what_cannot_be_read_is_reported_with_its_place(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_bad_cell_in_a_single_column_is_reported_with_its_row(tmp_path):
+    with pytest.raises(InputError, match="row 3, column 'hours': '6,5,7' is not a number"):
+        read(tmp_path, "hours\n5\n6,5,7\n", ["hours"])
 
 
 def test_columns_without_a_header_go_by_number(tmp_path):

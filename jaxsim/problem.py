@@ -141,7 +141,6 @@ class Problem:
     control: "Control | None" = None  # the decision process behind the simulator, if any
     runner: "Callable[[], Runner] | None" = None
     """Who runs the replications, if not the compiled simulator. Each engine makes its own."""
-    budget: int | None = None  # of a search, where a learner's own default would be too dear
 
 
 class Plan(NamedTuple):

@@ -44,7 +44,8 @@ def search(
     entry = find(learner, engine.problem)
     settings = settings_checker(entry.run, "setting")(settings)
     key = root_key(seed, Purpose.SEARCH)
-    budget = budget or engine.problem.budget
+    if engine.problem.runner:  # the learners' own defaults are sized for compiled simulators
+        budget = budget or engine.problem.budget
     job = Job(engine, [Run(fold_in(key, index)) for index in runs], budget, progress, checkpoint)
     results = list(zip(entry.run(job, **settings), job.runs, strict=True))
     for answer, run in results:

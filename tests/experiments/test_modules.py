@@ -108,4 +108,4 @@ def test_learners_reach_the_staffing_optimum(learner, wage, waiting_cost):
     agents = np.arange(11, 21)
     best = agents[erlang_cost(agents, 10, wage, waiting_cost).argmin()]
     problem = staffing.problem(wage=wage, waiting_cost=waiting_cost)
-    assert learners.optimize(problem, learner).decision.tolist() == [best]
+    assert learners.optimize(problem, learner, budget=problem.budget).decision.tolist() == [best]

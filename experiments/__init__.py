@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from experiments.files.policies import load_policy, save_policy
+    from experiments.fitting import fit
     from experiments.scenarios import load_scenario
 
 _HOMES = {
+    "fit": "fitting",
     "load_policy": "files.policies",
     "load_scenario": "scenarios",
     "save_policy": "files.policies",
 }
 
-__all__ = ["load_policy", "load_scenario", "save_policy"]
+__all__ = ['fit', 'load_policy', 'load_scenario', 'save_policy']
 
 
 def __getattr__(name: str) -> Any:

@@ -3,23 +3,38 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
+from experiments.files.modules import REFERENCE, load_attribute
 from experiments.files.text import read_text
 from experiments.shipped import SHIPPED
 from jaxsim.errors import InputError, unknown
 from jaxsim.models import MODELS
-from jaxsim.problem import Model
+from jaxsim.problem import Model, Problem
 
 MAX_MEGABYTES = 20
 MAX_NESTING = 16
 
+# A string matches even if it is never closed, and nothing backtracks, so one pass is enough.
+_COMMENT_OR_STRING = re.compile(
+    r"#.*"
+    r'|"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+)
+_LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
 
-def load_scenario(scenario: str | Path) -> Model:
-    """The model that a file describes, or the shipped one of that name. A file comes first."""
+
+def load_scenario(scenario: str | Path) -> Model | Problem:
+    """The model in a TOML file, the shipped one of that name, or your own as `module:attribute`.
+
+    A file comes first.
+    """
     name = str(scenario)
     try:
         exists = Path(name).exists() and not Path(name).is_dir()
@@ -27,6 +42,10 @@ def load_scenario(scenario: str | Path) -> Model:
         exists = False
     if not exists and name in SHIPPED:
         return from_keys(SHIPPED[name].keys)
+    if not exists and REFERENCE.fullmatch(name):
+        return load_attribute(name)
+    if name.endswith(".py"):
+        raise InputError(f"{name}: add the name of the problem in it, as in {name}:problem")
     if not exists and not re.search(r"[./\\]", name):
         hint = str(unknown("scenario", name, SHIPPED))
         near = hint.split(": ")[-1] + " " if hint.endswith("?") else ""
@@ -39,12 +58,12 @@ def load_scenario(scenario: str | Path) -> Model:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    depth = 0
-    for mark in re.findall(r"[\[\]{}]", re.sub(r"#.*", "", text)):
-        depth = max(0, depth + (1 if mark in "[{" else -1))
-        if depth > MAX_NESTING:
-            raise InputError(f"brackets nest deeper than the limit of {MAX_NESTING}: flatten them")
-    if re.search(rf"^[^=#\n.]*(\.[^=#\n.,]*){{{MAX_NESTING},}}(=|\]\s*$)", text, re.MULTILINE):
+    """The parser recurses into brackets and is quadratic in a key's dots, so both are limited."""
+    bare = _COMMENT_OR_STRING.sub("", text)
+    steps = (1 if mark in "[{" else -1 for mark in re.findall(r"[\[\]{}]", bare))
+    if any(depth > MAX_NESTING for depth in accumulate(steps)):
+        raise InputError(f"brackets nest deeper than the limit of {MAX_NESTING}: flatten them")
+    if _LONG_KEY.search(bare):
         raise InputError(f"a key nests deeper than the limit of {MAX_NESTING}: flatten it")
     try:
         return tomllib.loads(text)

@@ -25,10 +25,13 @@ def solve(model: Model | Problem, decisions: ArrayLike | None = None) -> Evaluat
     if decisions is None:
         best = problem.exact.optimum()
         rows, values = np.asarray([best.decision]), [best.metrics]
-        note, details = best.note, best.details
+        # An optimum over all policies is not a decision of the space, and has no bounds.
+        own = rows.shape[1:] == (problem.space.dimension,)
+        warnings, places = problem.space.on_bounds(rows[0]) if own else ((), {})
+        notes, details = (best.note, *warnings), {**best.details, "on_bounds": places}
     else:
         rows = problem.space.check(decisions)
-        values, note, details = [problem.exact.value(row) for row in rows], "Exact values.", {}
+        values, notes, details = [problem.exact.value(row) for row in rows], ("Exact values.",), {}
     metrics = {k: Estimate(*[np.array([v[k] for v in values], float)] * 3) for k in values[0]}
     value = metrics.pop(problem.objective.name)
     return Evaluation(
@@ -36,7 +39,7 @@ def solve(model: Model | Problem, decisions: ArrayLike | None = None) -> Evaluat
         decisions=rows,
         value=value,
         metrics=metrics,
-        notes=(note,),
+        notes=notes,
         details=details,
     )
 

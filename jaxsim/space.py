@@ -124,6 +124,22 @@ class Space(Pytree):
                 raise InputError(f"{which} [{show(rows[row])}]: {self.name} {rule}")
         return rows.astype(self.dtype)
 
+    def on_bounds(self, decision: NDArray[Any]) -> tuple[tuple[str, ...], dict[str, list[int]]]:
+        """A warning for each movable end that `decision` touches, and the coordinates that do."""
+        name = self.name.replace("_", " ")
+        margin = 0 if self.discrete else 1e-3 * (self.high - self.low)
+        at = {"lower": decision <= self.low + margin, "upper": decision >= self.high - margin}
+        notes, coordinates = [], {}
+        for end, remedy in self.movable:
+            places = np.flatnonzero(at[end] & (self.low < self.high))
+            if len(places):
+                coordinates[end] = places.tolist()
+                notes.append(
+                    f"Warning: {name} (number {show(places + 1)}) at the {end} bound; "
+                    f"a better decision may lie beyond it: {remedy}."
+                )
+        return tuple(notes), coordinates
+
     def constrain(self, point: Array) -> Array:
         """The nearest point within the bounds and constraints, not yet rounded."""
         low, high = jnp.asarray(self.low, float), jnp.asarray(self.high, float)

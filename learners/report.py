@@ -57,17 +57,5 @@ def gap(problem: Problem, plan: Plan) -> Finding:
 
 def bounds(plan: Plan) -> Finding:
     """A warning where the decision sits on a bound that the user could move."""
-    space, decision = plan.problem.space, plan.decision
-    name = space.name.replace("_", " ")
-    margin = 0 if space.discrete else 1e-3 * (space.high - space.low)
-    at = {"lower": decision <= space.low + margin, "upper": decision >= space.high - margin}
-    notes, details = [], {}
-    for end, remedy in space.movable:
-        places = np.flatnonzero(at[end] & (space.low < space.high))
-        if len(places):
-            details[end] = places.tolist()
-            notes.append(
-                f"Warning: {name} (number {show(places + 1)}) at the {end} bound; "
-                f"a better decision may lie beyond it: {remedy}."
-            )
-    return Finding(tuple(notes), {"on_bounds": details})
+    notes, places = plan.problem.space.on_bounds(plan.decision)
+    return Finding(notes, {"on_bounds": places})

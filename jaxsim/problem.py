@@ -135,6 +135,7 @@ class Problem:
     """A faster layout for many candidates on shared noise, with the same results. It batches
     for itself: decisions, states and sums carry the candidates as their last axis."""
     differentiable: bool = False  # whether the simulator's derivative is that of the objective
+    resumable: bool = False  # whether a run may go on from its state under another decision
     exact: Exact | None = None
     heuristics: Mapping[str, Callable[..., "Plan"]] = field(default_factory=dict)
     control: "Control | None" = None  # the decision process behind the simulator, if any

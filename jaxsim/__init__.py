@@ -13,6 +13,7 @@ from jaxsim.distributions import (
 from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
+from jaxsim.models.hedging.model import Hedging, Market
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product
 from jaxsim.models.tabular.model import Tabular
@@ -34,11 +35,13 @@ __all__ = [
     "Evaluation",
     "Exponential",
     "Gamma",
+    "Hedging",
     "Horizon",
     "InputError",
     "Lognormal",
     "Machine",
     "Maintenance",
+    "Market",
     "NoExactSolution",
     "Objective",
     "Problem",

@@ -1,5 +1,6 @@
 """The shipped models, by the name that a scenario's `model` key gives."""
 
+from jaxsim.models.hedging.model import Hedging
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.transfer_line.model import TransferLine
@@ -9,4 +10,5 @@ MODELS: dict[str, type[Model]] = {
     "transfer_line": TransferLine,
     "maintenance": Maintenance,
     "tabular": Tabular,
+    "hedging": Hedging,
 }

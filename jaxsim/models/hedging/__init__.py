@@ -1,0 +1,1 @@
+"""An unreliable machine that makes a fluid up to a hedging level."""

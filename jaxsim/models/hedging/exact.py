@@ -1,0 +1,173 @@
+"""Exact values for exponential up and down times: a closed form, and a chain on a stock grid."""
+
+import itertools
+import math
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, optimize, sparse
+
+from jaxsim.errors import NoExactSolution
+from jaxsim.markov import stationary
+from jaxsim.models.hedging.fluid import Plant
+from jaxsim.problem import Exact, Objective, Solution
+from jaxsim.space import Space
+
+Floats = NDArray[np.float64]
+
+_CELLS = [16 << doubling for doubling in range(9)]  # in each half of a stretch of the grid
+_TOLERANCE = 1e-5  # relative, between the extrapolations from successive grids
+_TAIL = 30  # decay lengths of backlog that the grid covers
+
+
+def _shortfall_law(plant: Plant, failure: float, repair: float) -> tuple[float, float]:
+    """A and b of P(shortfall > s) = A·exp(−bs), under constant demand (Bielecki and Kumar)."""
+    capacity, (demand,) = plant.capacity, plant.demand_rates
+    below = capacity * failure / ((capacity - demand) * (failure + repair))
+    return below, repair / demand - failure / (capacity - demand)
+
+
+def closed_form(plant: Plant, failure: float, repair: float, levels: Floats) -> dict[str, Any]:
+    below, decay = _shortfall_law(plant, failure, repair)
+    level = float(levels[0])
+    stocked = max(level, 0)
+    short = below * math.exp(-decay * stocked)
+    return plant.amounts(
+        inventory=stocked + below / decay * math.expm1(-decay * stocked),
+        backlog=short / decay + stocked - level,
+        short=1.0 if level < 0 else short,
+        sold=plant.demand_rates[0],
+        promoted=0.0,
+        on_offer=0.0,
+    )
+
+
+def _best_level(plant: Plant, failure: float, repair: float, space: Space) -> Floats:
+    """Cost is convex in the level, so the best in the range is the one nearest to z*."""
+    below, decay = _shortfall_law(plant, failure, repair)
+    odds = below * (1 + plant.backlog_cost / plant.holding_cost) if plant.holding_cost else np.inf
+    return np.clip(math.log(max(odds, 1)) / decay, space.low, space.high)
+
+
+class GridChain:
+    """Switching demand. The chain moves between cells of shortfall at the fluid's mean pace.
+
+    Its four *modes* are (up, low), (up, high), (down, low) and (down, high).
+    """
+
+    def __init__(self, plant: Plant, failure: float, repair: float) -> None:
+        self.plant = plant
+        self.demands = np.tile(plant.demand_rates, 2)
+        self.drifts = self.demands - np.repeat([plant.capacity, 0], 2)  # of the shortfall
+        machine = np.kron([[0, failure], [repair, 0]], np.eye(2))
+        self.jumps = np.array(  # [regimes, modes, modes]
+            [machine + np.kron(np.eye(2), [[0, a], [b, 0]]) for a, b in plant.switch_rates]
+        )
+        # Deep in backlog the density falls as exp(−s / length), at the slowest of these roots.
+        generator = self.jumps[0] - np.diag(self.jumps[0].sum(1))
+        roots = linalg.eigvals(generator, -np.diag(self.drifts)).real
+        roots = roots[np.argsort(abs(roots))[1:]]
+        self.length = 1 / roots[roots > 0].min()
+
+    def _widths(self, marks: list[float], cells: int) -> Floats:
+        """Cells with an edge at each of `marks`, and narrowest there."""
+
+        def widening(span: float) -> Floats:
+            unit = self.length / 8
+            return unit * np.diff(np.geomspace(1, 1 + span / unit, cells + 1))
+
+        spans = np.diff(np.sort([0, *marks]))
+        halves = [widening(span / 2) for span in spans if span > 1e-9 * self.length]
+        stretches = [part for half in halves for part in (half, half[::-1])]
+        return np.concatenate([*stretches, widening(_TAIL * self.length)])
+
+    def _on_grid(self, level: float, gap: float, cells: int) -> dict[str, Any]:
+        widths = self._widths([max(level, 0), gap], cells)
+        # One more cell, the first, stands for stock that is held at the hedging level.
+        shortfall = np.append(0, widths.cumsum() - widths / 2)
+        pace = 1 / np.append(widths[0], widths)
+        promoting = (shortfall <= gap) & self.plant.promotes
+
+        speeds = pace[:, None] * self.drifts
+        moves = [np.maximum(speeds[:-1], 0).ravel(), np.maximum(-speeds[1:], 0).ravel()]
+        index = np.arange(len(pace) + 1)
+        jumps = sparse.bsr_array((self.jumps[promoting.astype(int)], index[:-1], index))
+        rates = sparse.csr_array(sparse.diags_array(moves, offsets=[4, -4])) + jumps.tocsr()
+        shares = stationary(rates, 0).reshape(-1, 4)
+
+        time, sold, stock = shares.sum(1), shares @ self.demands, level - shortfall
+        return self.plant.amounts(
+            inventory=time @ np.maximum(stock, 0),
+            backlog=time @ np.maximum(-stock, 0),
+            short=time @ (stock < 0),
+            sold=sold.sum(),
+            promoted=time @ promoting,
+            on_offer=sold @ promoting,
+        )
+
+    def value(self, levels: Floats) -> dict[str, Any]:
+        """Halve the cells until Richardson's extrapolation to zero width has settled."""
+        level, gap = float(levels[-1]), float(levels[-1]) - float(levels[0])
+        coarser: list[Floats] = []
+        for cells in _CELLS:
+            amounts = self._on_grid(level, gap, cells)
+            finer = [np.array(list(amounts.values()))]
+            for order, estimate in enumerate(coarser, 1):
+                finer.append(finer[-1] + (finer[-1] - estimate) / (2**order - 1))
+            size = np.maximum(abs(finer[-1]), 1e-3 * self._units(amounts))
+            if len(finer) > 2 and (abs(finer[-1] - finer[-2]) <= _TOLERANCE * size).all():
+                return dict(zip(amounts, finer[-1], strict=True))
+            coarser = finer
+        raise NoExactSolution(
+            "the stock grid does not converge, as happens when capacity barely exceeds demand "
+            "or the rates are of very different sizes: use evaluate or optimize"
+        )
+
+    def _units(self, amounts: dict[str, Any]) -> Floats:
+        """A natural size for each metric, against which one that is nearly 0 is judged."""
+        sizes = {"inventory": self.length, "backlog": self.length}
+        sizes |= {name: amounts["cost_rate"] for name in ("cost_rate", "profit_rate")}
+        return np.array([sizes.get(name, 0 if name == "demand_rate" else 1) for name in amounts])
+
+    def best(self, space: Space, objective: Objective) -> Floats:
+        """The best of a coarse table of levels, polished by the Nelder–Mead method."""
+        low, high = space.low[0], space.high[0]
+
+        def levels(point: Floats) -> Floats:
+            return np.sort(np.clip(point * self.length, low, high))
+
+        def loss(point: Floats) -> float:
+            return -objective.sign * self.value(levels(point))[objective.name]
+
+        marks = np.clip([-np.inf, 0, 1, 2, 4, 8, np.inf], low / self.length, high / self.length)
+        table = itertools.combinations_with_replacement(np.unique(marks), space.dimension)
+        point = min(map(np.array, table), key=loss)
+        inward = np.where(point * self.length > (low + high) / 2, -1, 1)
+        stride = min(0.5, (high - low) / self.length / 4)
+        simplex = np.vstack([point, point + stride * np.diag(inward)])
+        options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
+        return levels(optimize.minimize(loss, point, method="Nelder-Mead", options=options).x)
+
+
+def solver(
+    plant: Plant, failure: float, repair: float, space: Space, objective: Objective
+) -> Exact:
+    """`failure` and `repair` are the machine's rates."""
+    value: Any
+    if plant.switch_rates is None:
+        value = partial(closed_form, plant, failure, repair)
+        best: Any = partial(_best_level, plant, failure, repair, space)
+        note = "Exact optimum within level_range, in closed form."
+    else:
+        chain = GridChain(plant, failure, repair)
+        value, best = chain.value, partial(chain.best, space, objective)
+        note = "Values of a stock grid extrapolated to zero spacing. No nearby levels are better."
+
+    @cache
+    def optimum() -> Solution:
+        levels = best()
+        return Solution(levels, value(levels), note)
+
+    return Exact(value, optimum)

@@ -1,0 +1,179 @@
+"""The plant of "Random-direction optimization algorithms…" (JOTA 110(1), 2001, example 2.1)."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jaxsim.distributions import Distribution, Exponential, RandomTime
+from jaxsim.models.hedging import exact
+from jaxsim.models.hedging.fluid import Fluid, Plant
+from jaxsim.problem import Model, Objective, Problem, SteadyState
+from jaxsim.space import reals
+from jaxsim.spec import NonNegative, Positive, Real, Spec
+
+_CYCLES = 4000  # of failure and repair, or of demand if that is slower, in one replication
+
+
+class Market(Spec):
+    """A price, and the rates at which demand switches while it is asked."""
+
+    price: NonNegative | None = None
+    rate_to_high: NonNegative | None = None
+    rate_to_low: NonNegative | None = None
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        return self.rate_to_high or 0.0, self.rate_to_low or 0.0
+
+
+def _variance(time: Distribution) -> float:
+    """Roughly, which is enough to size a warm-up."""
+    x = time.mean * np.geomspace(1e-3, 1e6, 2000)
+    return max(0.0, float(np.trapezoid(2 * x * (1 - time.cdf(x)), x)) - time.mean**2)
+
+
+class Hedging(Model):
+    """The decision is the hedging level, or with a promotion [promotion level, hedging level].
+
+    The objective is the cost per unit time, or where there are prices the profit.
+    """
+
+    model: Literal["hedging"] = "hedging"
+    capacity: Positive
+    holding_cost: NonNegative
+    backlog_cost: NonNegative
+    time_to_failure: RandomTime
+    repair: RandomTime
+    demand_rates: tuple[NonNegative, ...] = Field(min_length=1, max_length=2)
+    level_range: tuple[Real, Real]
+    regular: Market | None = None
+    promotion: Market | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = self.level_range
+        if low >= high:
+            raise ValueError(f"level_range: give a lower and a higher level, not {low:g}, {high:g}")
+        if self.demand_rates[0] > self.demand_rates[-1]:
+            raise ValueError(f"demand_rates: give the lower first, not {list(self.demand_rates)}")
+        self._check_markets()
+        demand = self._demand(self.regular)[0]
+        if demand == 0:
+            raise ValueError("demand_rates: the mean demand is 0; give a positive one")
+        if self._mean_capacity <= demand * (1 + 1e-12):
+            raise ValueError(
+                f"capacity: the plant makes {self._mean_capacity:.6g} per unit time on average, "
+                f"which does not exceed the mean demand of {demand:.6g}, so the backlog would "
+                f"grow without end; raise capacity above {demand / self._availability:.6g}"
+            )
+        return self
+
+    def _check_markets(self) -> None:
+        switching = len(self.demand_rates) == 2
+        if switching and self.regular is None:
+            raise ValueError(
+                "regular: is missing: two demand_rates need "
+                "regular = { rate_to_high = …, rate_to_low = … }"
+            )
+        if self.promotion and not switching:
+            raise ValueError("promotion: it works by switching demand, so give two demand_rates")
+        for name, market in self._markets.items():
+            for key in ("rate_to_high", "rate_to_low"):
+                if switching and getattr(market, key) is None:
+                    raise ValueError(f"{name}.{key}: is missing: two demand_rates need it")
+                if not switching and getattr(market, key) is not None:
+                    raise ValueError(f"{name}.{key}: give two demand_rates, or remove it")
+            if switching and sum(market.rates) == 0:
+                raise ValueError(f"{name}: rate_to_high and rate_to_low are both 0: raise one")
+            if self.promotion and market.price is None:
+                raise ValueError(f"{name}.price: is missing: a promotion needs both prices")
+
+    @property
+    def _markets(self) -> dict[str, Market]:
+        given = {"regular": self.regular, "promotion": self.promotion}
+        return {name: market for name, market in given.items() if market}
+
+    @property
+    def _cycle(self) -> float:
+        return self.time_to_failure.mean + self.repair.mean
+
+    @property
+    def _availability(self) -> float:
+        return self.time_to_failure.mean / self._cycle
+
+    @property
+    def _mean_capacity(self) -> float:
+        return self.capacity * self._availability
+
+    def _demand(self, market: Market | None) -> tuple[float, float]:
+        """The mean of cumulative demand and its variance, per unit time in the long run."""
+        if market is None or len(self.demand_rates) == 1:
+            return self.demand_rates[0], 0.0
+        (low, high), total = self.demand_rates, sum(market.rates)
+        share = market.rates[0] / total
+        return low + share * (high - low), 2 * (high - low) ** 2 * share * (1 - share) / total
+
+    def _settling_time(self, market: Market | None, room: float = np.inf) -> float:
+        """Ten relaxation times of the shortfall, taken as a diffusion within `room`."""
+        up = self._availability
+        spells = (1 - up) ** 2 * _variance(self.time_to_failure) + up**2 * _variance(self.repair)
+        demand, variance = self._demand(market)
+        variance += self.capacity**2 * spells / self._cycle
+        spare = np.float64(self._mean_capacity - demand)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            drifting = 20 * variance / spare**2 + (0 if spare > 0 else 2 * room / abs(spare))
+            return float(np.fmin(drifting, 2 * np.float64(room) ** 2 / variance))
+
+    def _length(self, clock_rate: float) -> SteadyState:
+        switching = [1 / sum(m.rates) for m in self._markets.values() if clock_rate]
+        slowest = max([self._cycle, *switching])
+        warmup = 10 * slowest + self._settling_time(self.regular)
+        if self.promotion:
+            warmup += self._settling_time(self.promotion, float(np.ptp(self.level_range)))
+        duration = max(_CYCLES * slowest, 4 * warmup)
+        return SteadyState(duration, warmup, clock_rate + 2 / self._cycle)
+
+    def problem(self) -> Problem:
+        markets = self._markets.values()
+        prices = [market.price for market in markets if market.price is not None]
+        clock_rate = max((sum(market.rates) for market in markets), default=0.0)
+        plant = Plant(
+            capacity=self.capacity,
+            holding_cost=self.holding_cost,
+            backlog_cost=self.backlog_cost,
+            demand_rates=np.array(self.demand_rates),
+            switch_rates=np.array([market.rates for market in markets]) if clock_rate else None,
+            prices=np.array(prices) if prices else None,
+        )
+        life, repair, (low, high) = self.time_to_failure, self.repair, self.level_range
+        if self.promotion:
+            space = reals("promotion_and_hedging_levels", [low, low], high, ordered=True)
+        else:
+            space = reals("hedging_level", low, high)
+        lower = upper = "widen level_range"
+        if low == 0 and not self.promotion:
+            lower += " to see, though without a promotion no level below 0 does better than 0"
+        space = space.replace(movable=(("lower", lower), ("upper", upper)))
+        if prices:
+            objective = Objective("profit_rate", "max", "per unit time")
+        else:
+            objective = Objective("cost_rate", "min", "per unit time")
+        solver = None
+        if isinstance(life, Exponential) and isinstance(repair, Exponential):
+            solver = exact.solver(plant, life.rate, repair.rate, space, objective)
+        simulator = Fluid(
+            plant=plant,
+            time_to_failure=life.sampler(),
+            repair=repair.sampler(),
+            clock_rate=clock_rate,
+        )
+        return Problem(
+            simulator,
+            space,
+            objective,
+            self._length(clock_rate),
+            differentiable=not self.promotion,  # its level changes the rates of events
+            resumable=True,
+            exact=solver,
+        )

@@ -3,5 +3,7 @@
 from learners.optimization import Recommendation, optimize
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
+from learners.search.pathwise import Pathwise
+from learners.search.spsa import SPSA
 
-__all__ = ["Annealing", "Automata", "Recommendation", "optimize"]
+__all__ = ["SPSA", "Annealing", "Automata", "Pathwise", "Recommendation", "optimize"]

@@ -7,7 +7,7 @@ from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Problem
 from learners import heuristics
 from learners.job import Answer
-from learners.search import annealing, automata
+from learners.search import annealing, automata, pathwise, spsa
 
 
 class Need(NamedTuple):
@@ -24,10 +24,17 @@ class Entry(NamedTuple):
 
 
 _ANY = Need("any problem", lambda problem: True)
+_DIFFERENTIABLE = Need(
+    "real decisions, and a simulator whose derivative is unbiased (no decision changes the rate "
+    "of an event)",
+    lambda problem: problem.differentiable and not problem.space.discrete,
+)
 
 LEARNERS: dict[str, Entry] = {
     "automata": Entry(automata.run, _ANY),
     "annealing": Entry(annealing.run, _ANY),
+    "spsa": Entry(spsa.run, _ANY),
+    "pathwise": Entry(pathwise.run, _DIFFERENTIABLE),
 }
 
 

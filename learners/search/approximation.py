@@ -1,0 +1,184 @@
+"""Projected stochastic approximation: the loop that `spsa` and `pathwise` share."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.errors import InputError
+from jaxsim.pytree import static
+from jaxsim.space import Space, show
+from learners.job import Answer, Job
+from learners.search import driver
+
+Schedule = Literal["adaptive", "constant", "decreasing"]
+
+ITERATIONS = 128  # on the default budget
+PILOT_POINTS = 6  # at which a pilot estimates the gradient
+_MOST_ITERATIONS = 512  # a budget for more goes into replications
+_FIRST_MOVE = 0.25  # of an adaptive schedule, as a share of the range
+
+
+class ApproximationState(NamedTuple):
+    key: Array
+    iteration: Array  # n, from 0
+    point: Array  # θ, [dimension]; real even where decisions are whole
+    average: Array  # [dimension] of the late iterates
+    step_size: Array  # ε at the start; for an adaptive schedule, a share of the range
+    perturbation: Array  # δ at the start, [dimension]
+    optimizer: optax.OptState
+
+
+def widths(space: Space) -> Array:
+    """The range of each coordinate, or 1 where it is fixed."""
+    return jnp.where(space.high > space.low, space.high - space.low, 1).astype(float)
+
+
+class Approximation(driver.SearchLearner):
+    """A subclass says what to simulate, and how that gives a gradient."""
+
+    iterations: Any = ITERATIONS
+    average: Any = 0.25  # the share of the iterations, the last, whose mean is recommended
+    schedule: Schedule = static(default="adaptive")
+
+    def gradient(self, state: ApproximationState, scores: Array) -> Array:
+        """The gradient of the score, from what the decisions of `ask` gave."""
+        raise NotImplementedError
+
+    def _gain(self, step_size: Array, iteration: Array) -> Array:
+        """ε of this iteration. An adaptive one falls geometrically, further in a longer search."""
+        n, iterations = iteration.astype(float), jnp.asarray(self.iterations, float)
+        if self.schedule != "adaptive":
+            return step_size / (n + 1) if self.schedule == "decreasing" else step_size
+        last = iterations**-2
+        if self.space.discrete:  # much finer moves than the spacing would change nothing
+            last = jnp.maximum(last, jnp.min(self.space.spacing / widths(self.space)) / 20)
+        return step_size * jnp.minimum(last / step_size, 1) ** jnp.minimum(n / iterations, 1)
+
+    def _optimizer(self, step_size: Array) -> optax.GradientTransformation:
+        gain = optax.scale_by_schedule(lambda iteration: self._gain(step_size, iteration))
+        if self.schedule != "adaptive":
+            return gain
+        in_ranges = optax.scale(widths(self.space))
+        normalised = optax.scale_by_rms(0.85, eps=1e-30, bias_correction=True)
+        return optax.chain(in_ranges, normalised, in_ranges, gain)
+
+    def _feasible_part(self, state: ApproximationState, gradient: Array) -> Array:
+        """The gradient without its push against a constraint.
+
+        Scaled coordinate by coordinate, that push would hide the slope along the constraint.
+        """
+        steepest = jnp.max(abs(gradient) / widths(self.space))
+        reach = self._gain(state.step_size, state.iteration) / jnp.maximum(steepest, 1e-30)
+        trial = state.point + reach * gradient
+        allowed = self.space.constrain(trial)
+        return jnp.where(allowed == trial, gradient, (allowed - state.point) / reach)
+
+    def init(  # type: ignore[override]
+        self, key: Array, start: Array, step_size: Any = _FIRST_MOVE, perturbation: Any = 0.0
+    ) -> ApproximationState:
+        point, step_size = self.space.constrain(jnp.asarray(start)), jnp.asarray(step_size, float)
+        perturbation = jnp.broadcast_to(jnp.asarray(perturbation, float), point.shape)
+        optimizer = self._optimizer(step_size).init(point)
+        return ApproximationState(
+            key, jnp.int32(0), point, point, step_size, perturbation, optimizer
+        )
+
+    def tell(self, state: ApproximationState, decisions: Array, scores: Array) -> Any:
+        gradient = self.gradient(state, scores)
+        if self.schedule == "adaptive":
+            gradient = self._feasible_part(state, gradient)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an integer power
+            step, optimizer = self._optimizer(state.step_size).update(gradient, state.optimizer)
+        point = self.space.constrain(state.point + step)  # θ ← Π(θ + ε·gradient)
+
+        iteration = state.iteration + 1
+        skipped = jnp.floor((1 - self.average) * jnp.asarray(self.iterations, float))
+        averaged = iteration.astype(float) - skipped
+        average = optax.incremental_update(point, state.average, 1 / jnp.maximum(averaged, 1))
+        return state._replace(
+            iteration=iteration, point=point, average=average, optimizer=optimizer
+        )
+
+    def recommend(self, state: ApproximationState) -> Array:
+        return self.space.project(state.average)
+
+    def done(self, state: ApproximationState) -> Array:
+        return state.iteration >= self.iterations
+
+
+def sample_size(job: Job, replications: int | None, batch: int) -> int:
+    """Replications of each decision: fewer on a small budget, and more on a large one."""
+    usual = driver.sample_size(job, replications, batch, iterations=ITERATIONS // 2)
+    if replications or job.budget is None:
+        return usual
+    return max(usual, job.left // (batch * _MOST_ITERATIONS))
+
+
+def starts(job: Job, start: tuple[float, ...] | float | None) -> NDArray[Any]:
+    """[runs, dimension]: the user's start for every run, or else a random one for each."""
+    space = job.problem.space
+    if start is None:
+        return np.asarray(driver.random_decisions(job, 1), float)[:, 0]
+    start = start if isinstance(start, tuple) else (start,)
+    if len(start) != space.dimension:
+        raise InputError(
+            f"start: [{show(start)}] has {len(start)} values: give {space.dimension} ({space.name})"
+        )
+    return np.tile(np.array(start, float), (len(job.runs), 1))
+
+
+def settle_schedule(schedule: Schedule | None, step_size: float | None) -> tuple[Schedule, int]:
+    """The schedule to use, and the gradients that `step_sizes` will estimate for it."""
+    if schedule == "adaptive" and step_size is not None:
+        raise InputError(
+            "step_size: the adaptive schedule sets its own; leave it out, "
+            'or give schedule "constant" or "decreasing"'
+        )
+    schedule = schedule or ("adaptive" if step_size is None else "constant")
+    return schedule, PILOT_POINTS if schedule != "adaptive" and step_size is None else 0
+
+
+def step_sizes(
+    job: Job, schedule: Schedule, step_size: float | None, gradient: Callable[[Any], Any]
+) -> NDArray[Any]:
+    """Each run's first ε. A pilot finds the curvature, from how the gradient varies in space."""
+    if schedule == "adaptive" or step_size is not None:
+        return np.full(len(job.runs), step_size or _FIRST_MOVE)
+    points = np.asarray(driver.random_decisions(job, PILOT_POINTS), float).swapaxes(0, 1)
+    slopes = np.array([gradient(point) for point in points], float)
+    spread = points.var(0).sum(-1) ** 0.5
+    # Where the objective is nearly linear, the size of the gradient limits the step.
+    change = np.maximum(slopes.var(0).sum(-1), (slopes**2).mean(0).sum(-1) / 16) ** 0.5
+    newton = spread / np.where(change > 0, change, 1)
+    return newton * (2 if schedule == "decreasing" else 0.25)
+
+
+def approximate(
+    job: Job, learner: Approximation, scorer: driver.Scorer, start: NDArray[Any], *gains: Any
+) -> list[Answer]:
+    """Run every run of `job` from its start, with its gains, for the learner's iterations."""
+    states = driver.start(learner, job.keys(), start, *gains)
+    first = np.asarray(_recommend(learner, states))
+    job.record(first)
+    _, best = driver.drive(job, learner, states, scorer)
+    answers = []
+    for answer, given, used in zip(job.answers(best), start, first, strict=True):
+        moved = f"The start [{show(given)}] is not allowed, so it became [{show(used)}]."
+        answers.append(
+            answer._replace(
+                notes=() if learner.space.contains(given) else (moved,),
+                details={"start": used.tolist(), "iterations": learner.iterations},
+            )
+        )
+    return answers
+
+
+@jax.jit
+def _recommend(learner: Approximation, states: ApproximationState) -> Array:
+    return jax.vmap(learner.recommend)(states)

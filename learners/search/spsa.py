@@ -1,0 +1,185 @@
+"""Random-direction stochastic approximation (JOTA 110(1), 2001, equations 5 and 6)."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+from pydantic import Field
+
+from jaxsim.engine.windows import Windows
+from jaxsim.pytree import static
+from jaxsim.space import Space
+from jaxsim.spec import Count, Positive, Probability, Real
+from learners.job import Answer, Job
+from learners.search import approximation, driver
+from learners.search.approximation import Approximation, ApproximationState, Schedule
+
+_MOST_PAIRS = 16  # by default
+_LADDER = (1 / 32, 1 / 128, 1 / 512, 1 / 2048)  # the δ that a pilot tries, as shares of the range
+_LADDER_POINTS = 3
+_UNTRIED = 1 / 100  # the share of the range where there is no pilot
+
+
+def directions(key: Array, pairs: int, dimension: int) -> Array:
+    """Δ, [pairs, dimension]. Each row has independent entries of ±1.
+
+    The rows are those of a Hadamard matrix with its columns shuffled and flipped at random.
+    Once `pairs` is a power of two that reaches the dimension, the mean of ΔΔᵀ is then exactly
+    the identity, and a steep coordinate adds no noise to the estimate for a flat one.
+    """
+    shuffle, flip = jax.random.split(key)
+    columns = jax.random.permutation(shuffle, dimension)
+    odd = lax.population_count(jnp.arange(pairs)[:, None] & columns[None]) % 2 == 1
+    return jnp.where(odd ^ jax.random.bernoulli(flip, shape=(1, dimension)), -1.0, 1.0)
+
+
+def perturbed(space: Space, point: Array, perturbation: Array, signs: Array) -> Array:
+    """The allowed decisions next to θ + δΔ, then those next to θ − δΔ, [2 × pairs, dimension]."""
+    offsets = perturbation[None] * jnp.concatenate([signs, -signs])
+    return jax.vmap(space.project)(point[None] + offsets)
+
+
+def estimates(perturbation: Array, signs: Array, scores: Array) -> Array:
+    """Δ·[J(θ + δΔ) − J(θ − δΔ)] / 2δ, averaged over the pairs, [replications, dimension]."""
+    above, below = jnp.split(scores, 2)
+    return (above - below).T @ signs / (2 * perturbation[None] * len(signs))
+
+
+class SPSA(Approximation):
+    """Give `init` a perturbation, and score both sides of a pair on the same noise."""
+
+    pairs: int = static(default=1)
+
+    def _probe(self, state: ApproximationState) -> tuple[Array, Array]:
+        """δ and Δ of this iteration."""
+        perturbation = state.perturbation
+        if self.schedule != "constant":
+            perturbation *= (state.iteration.astype(float) + 1) ** (-1 / 6)
+        key = jax.random.fold_in(state.key, state.iteration)
+        signs = directions(key, self.pairs, self.space.dimension)
+        return _resolvable(self.space, perturbation), signs
+
+    def ask(self, state: ApproximationState) -> tuple[ApproximationState, Array]:
+        return state, perturbed(self.space, state.point, *self._probe(state))
+
+    def gradient(self, state: ApproximationState, scores: Array) -> Array:
+        return estimates(*self._probe(state), scores).mean(0)
+
+
+def _resolvable(space: Space, perturbation: Array) -> Array:
+    """On a grid, just over half a spacing rounds to the values on either side of θ."""
+    return jnp.maximum(perturbation, 0.501 * space.spacing) if space.discrete else perturbation
+
+
+@partial(jax.jit, static_argnames="pairs")
+def _pilot_batch(space: Space, keys: Array, points: Array, perturbations: Array, pairs: int) -> Any:
+    def one_run(key: Array, point: Array, perturbation: Array) -> Any:
+        probe = _resolvable(space, perturbation), directions(key, pairs, space.dimension)
+        return probe, perturbed(space, point.astype(float), *probe)
+
+    return jax.vmap(one_run)(keys, points, perturbations)
+
+
+_estimates = jax.jit(jax.vmap(estimates))
+
+
+def _pilot(
+    job: Job, pairs: int, replications: int, keys: Array, points: Any, perturbations: Any
+) -> NDArray[Any]:
+    """Gradient estimates at each run's point, [runs, replications, dimension]."""
+    probe, decisions = _pilot_batch(job.problem.space, keys, points, perturbations, pairs)
+    return np.asarray(_estimates(*probe, job.score(decisions, replications, keys)), float)
+
+
+def _calibrated_shares(job: Job, pairs: int, replications: int) -> NDArray[Any]:
+    """Each run's δ as a share of the range: the smallest that costs little precision.
+
+    A smaller δ always has less bias. Where common noise couples the two sides well it has no
+    more variance either, and where it does not the variance shows it.
+    """
+    widths = np.asarray(approximation.widths(job.problem.space))
+    noise, size = np.zeros((2, len(_LADDER), len(job.runs)))
+    for points in np.asarray(driver.random_decisions(job, _LADDER_POINTS)).swapaxes(0, 1):
+        keys = job.keys()
+        for rung, share in enumerate(_LADDER):
+            perturbations = np.tile(share * widths, (len(job.runs), 1))
+            slopes = widths * _pilot(job, pairs, replications, keys, points, perturbations)
+            noise[rung] += slopes.var(1).sum(-1)
+            size[rung] += (slopes**2).mean(1).sum(-1)
+    # On a staircase, a small δ looks precise because it sees no slope at all.
+    good = (noise <= 3 * noise[0] + 1e-4 * size[0]) & (size > size[0] / 4)
+    return np.array(_LADDER)[good[1:].cumprod(0).sum(0)]
+
+
+def _running_on(job: Job, windows: Windows, replications: int) -> driver.Scorer:
+    def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
+        job.charge(decisions.shape[1] * replications, windows.steps(decisions))
+        return job.problem.objective.sign * windows.sample(decisions, job.keys()), active
+
+    return scorer
+
+
+def run(
+    job: Job,
+    *,
+    start: tuple[Real, ...] | Real | None = None,
+    schedule: Schedule | None = None,
+    step_size: Positive | None = None,
+    perturbation: Positive | None = None,
+    pairs: Annotated[Count, Field(le=1 << 16)] | None = None,
+    replications: Count | None = None,
+    window: Positive | None = None,
+    average: Probability = 0.25,
+) -> list[Answer]:
+    """Projected gradient steps, with the gradient from differences along random directions.
+
+    Whole decisions are found by rounding. The paper's run is step_size=10, perturbation=1000,
+    pairs=1, replications=1 and average=0, with a window.
+
+    Args:
+        start: moved to the nearest allowed decision. By default a random one for each run.
+        schedule: "adaptive" divides each coordinate's gradient by its recent size, and moves a
+            quarter of the range at first and geometrically less after. "constant" keeps ε and
+            δ; "decreasing" uses ε/n. Except under "constant", δ falls as n^(−1/6). By default
+            "adaptive", or "constant" if step_size is given.
+        step_size: ε of a constant or decreasing schedule. By default from a pilot batch.
+        perturbation: δ, in the decision's units. By default from a pilot batch; for whole
+            decisions or on a small budget, 1% of the range. Whole ones use at least half a step.
+        pairs: of decisions θ ± δΔ in one iteration, all on common noise. By default the
+            dimension, rounded up to a power of two, and at most 16.
+        replications: of each decision, on fresh noise in each iteration.
+        window: T. The simulations run on from one iteration to the next for this much time
+            each, in place of starting afresh. A window counts as a replication.
+        average: the share of the iterates, the last, whose mean is recommended.
+    """
+    space, points = job.problem.space, approximation.starts(job, start)
+    schedule, pilot = approximation.settle_schedule(schedule, step_size)
+    usual = min(_MOST_PAIRS, 1 << (space.dimension - 1).bit_length())
+    pairs = driver.batch_size(job, pairs, usual, iterations=2 * 24)
+    count = approximation.sample_size(job, replications, 2 * pairs)
+    each = 2 * pairs * count
+    scorer = driver.simulating(job, count)
+    if window is not None:
+        scorer = _running_on(job, Windows(job.engine, window, count), count)
+    job.settle_budget((pilot + approximation.ITERATIONS) * each, (pilot + 1) * each)
+
+    shares = np.full(len(job.runs), _UNTRIED)
+    affordable = job.left >= (pilot + 4 * len(_LADDER) * _LADDER_POINTS) * each
+    if perturbation is None and not space.discrete and count > 1 and affordable:
+        shares = _calibrated_shares(job, pairs, count)
+    perturbations = np.outer(shares, approximation.widths(space))
+    if perturbation is not None:
+        perturbations[:] = perturbation
+
+    def gradient(points: NDArray[Any]) -> NDArray[Any]:
+        return _pilot(job, pairs, count, job.keys(), points, perturbations).mean(1)
+
+    steps = approximation.step_sizes(job, schedule, step_size, gradient)
+    learner = SPSA(
+        space=space, iterations=job.left // each, average=average, schedule=schedule, pairs=pairs
+    )
+    return approximation.approximate(job, learner, scorer, points, steps, perturbations)

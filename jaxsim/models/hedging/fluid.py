@@ -56,8 +56,7 @@ class Plant(Pytree):
 
 
 class State(NamedTuple):
-    shortfall: Array
-    high: Array  # whether demand is
+    signed_shortfall: Array  # its sign bit says that demand is high: one array is one kernel
     up: Array
     spell_left: Array  # until the machine fails or is repaired
 
@@ -69,6 +68,15 @@ class Noise(NamedTuple):
     tick: Array | None = None  # uniform between 0 and the clock's rate
 
 
+def _max(a: Any, b: Any) -> Array:
+    """One instruction, where `jnp.maximum` takes several to pass a NaN on."""
+    return jnp.where(a > b, a, b)
+
+
+def _min(a: Any, b: Any) -> Array:
+    return jnp.where(a < b, a, b)
+
+
 class Fluid(Simulator):
     plant: Plant
     time_to_failure: Sampler
@@ -77,7 +85,7 @@ class Fluid(Simulator):
 
     def init(self, decision: Array, stream: Stream) -> State:
         life = self.time_to_failure(stream.uniform())
-        return State(jnp.zeros(()), jnp.array(False), jnp.array(True), life)
+        return State(jnp.zeros(()), jnp.array(True), life)
 
     def noise(self, stream: Stream) -> Noise:
         uniform = stream.uniform()  # a step starts at most one spell
@@ -87,46 +95,71 @@ class Fluid(Simulator):
         until_tick = -jnp.log(stream.uniform()) / self.clock_rate
         return Noise(*spells, until_tick, stream.uniform() * self.clock_rate)
 
-    def _switch(self, high: Array, promoting: Array, tick: Array) -> Array:
-        """Low ticks raise demand and high ones lower it, so that two paths soon meet again."""
-        rates = self.plant.switch_rates
-        rises, stays = tick < rates[:, 0], tick < self.clock_rate - rates[:, 1]
-        regular, promoted = (jnp.where(high, stays[i], rises[i]) for i in (0, -1))
+    def _next_sign(self, high: Array, promoting: Array, tick: Array, ticks: Array) -> Array:
+        """−1 if demand is high after this event, which is a tick only if `ticks`, and else +1.
+
+        Low ticks raise demand and high ones lower it, so that two paths soon meet again.
+        """
+
+        def sign(to_high: Array, to_low: Array) -> Array:
+            from_high = jnp.where(ticks & (tick >= self.clock_rate - to_low), 1.0, -1.0)
+            from_low = jnp.where(ticks & (tick < to_high), -1.0, 1.0)
+            return jnp.where(high, from_high, from_low)
+
+        regular, promoted = sign(*self.plant.switch_rates[0]), sign(*self.plant.switch_rates[-1])
         return jnp.where(promoting, promoted, regular) if self.plant.promotes else regular
 
     def step(self, decision: Array, state: State, noise: Noise) -> tuple[State, Sums]:
-        plant, (shortfall, high, up, spell_left) = self.plant, state
+        plant, (signed, up, spell_left) = self.plant, state
+        shortfall, high = abs(signed), jnp.signbit(signed)
         level, gap = decision[-1], decision[-1] - decision[0]
-        time = spell_left if noise.until_tick is None else jnp.minimum(spell_left, noise.until_tick)
-        demand = jnp.where(high, plant.demand_rates[-1], plant.demand_rates[0])
-        drift = demand - jnp.where(up, plant.capacity, 0)
-        end = shortfall + drift * time  # below 0 where the level is reached and then held
-        peak, speed = jnp.maximum(shortfall, end), jnp.maximum(abs(drift), 1e-30)
-        pace = 1 / speed
+        time = spell_left if noise.until_tick is None else _min(spell_left, noise.until_tick)
 
-        def beyond(mark: Any) -> tuple[Array, Array]:
-            """For how long the shortfall exceeds `mark` ≥ 0, and the integral of the excess."""
-            lasting = jnp.clip((peak - mark) * pace, 0, time)
-            return lasting, lasting * (peak - mark - lasting * speed / 2)
+        def now(by_demand: Array) -> Array:
+            return jnp.where(high, by_demand[-1], by_demand[0])
 
-        stocked = jnp.where(level < 0, 0, level)
-        short, owed = beyond(stocked)
-        promoted = time - beyond(gap)[0] if plant.promotes else jnp.zeros_like(time)
-        sums = plant.amounts(
-            inventory=stocked * time - beyond(0)[1] + owed,
-            backlog=owed + (stocked - level) * time,
-            short=jnp.where(level < 0, time, short),
-            sold=demand * time,
-            promoted=promoted,
-            on_offer=demand * promoted,
-        )
+        drifts = plant.demand_rates - jnp.where(up, plant.capacity, 0)
+        speeds = _max(abs(drifts), 1e-30)
+        end = shortfall + now(drifts) * time  # below 0 where the level is reached and then held
+        peak, pace, half_speed = _max(shortfall, end), now(1 / speeds), now(speeds / 2)
 
-        spell_ends = time == spell_left
+        def beyond(excess: Array) -> tuple[Array, Array]:
+            """The time past a mark that the peak passes by `excess`, and the area past it."""
+            lasting = _min(excess * pace, time)
+            return lasting, lasting * (excess - lasting * half_speed)
+
+        _, missing = beyond(peak)
+        short, owed = beyond(_max(peak - _max(0, level), 0))
+        regular = beyond(_max(peak - gap, 0))[0] if plant.promotes else time
+        demand = now(plant.demand_rates)
+        sums = {"time": time, "missing": missing, "short": short, "owed": owed}
+        sums |= {"regular": regular, "sold": demand * time, "sold_regular": demand * regular}
+        # The objective is one sum of its own, so that a search computes none of the others.
+        gain = plant.holding_cost * missing - (plant.holding_cost + plant.backlog_cost) * owed
+        if plant.prices is not None:
+            discount = plant.prices[0] - plant.prices[-1]
+            gain += demand * (plant.prices[-1] * time + discount * regular)
+
+        spell_ends, signed = time == spell_left, _max(end, 0)
         if noise.tick is not None:
-            high = jnp.where(spell_ends, high, self._switch(high, end <= gap, noise.tick))
+            signed *= self._next_sign(high, end <= gap, noise.tick, ~spell_ends)
         next_spell = jnp.where(up, noise.repair, noise.life)
         spell_left = jnp.where(spell_ends, next_spell, spell_left - time)
-        return State(jnp.maximum(end, 0), high, up ^ spell_ends, spell_left), sums | {"time": time}
+        return State(signed, up ^ spell_ends, spell_left), sums | {"gain": gain}
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
-        return {k: Ratio(total, totals["time"]) for k, total in totals.items() if k != "time"}
+        """The steps count stock against the hedging level; here the level's own part is added."""
+        plant, level, time = self.plant, decision[-1], totals["time"]
+        stocked = _max(0, level)
+        held, late = stocked * time, (stocked - level) * time
+        amounts = plant.amounts(
+            inventory=held - totals["missing"] + totals["owed"],
+            backlog=late + totals["owed"],
+            short=jnp.where(level < 0, time, totals["short"]),
+            sold=totals["sold"],
+            promoted=time - totals["regular"],
+            on_offer=totals["sold"] - totals["sold_regular"],
+        )
+        gain = totals["gain"] - plant.holding_cost * held - plant.backlog_cost * late
+        amounts |= {"cost_rate": -gain} if plant.prices is None else {"profit_rate": gain}
+        return {name: Ratio(amount, time) for name, amount in amounts.items()}

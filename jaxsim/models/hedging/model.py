@@ -152,8 +152,8 @@ class Hedging(Model):
         else:
             space = reals("hedging_level", low, high)
         lower = upper = "widen level_range"
-        if low == 0 and not self.promotion:
-            lower += " to see, though without a promotion no level below 0 does better than 0"
+        if not self.promotion:
+            lower += " if it starts above 0 (no level below 0 does better than 0)"
         space = space.replace(movable=(("lower", lower), ("upper", upper)))
         if prices:
             objective = Objective("profit_rate", "max", "per unit time")

@@ -79,7 +79,7 @@ class Approximation(driver.SearchLearner):
         allowed = self.space.constrain(trial)
         return jnp.where(allowed == trial, gradient, (allowed - state.point) / reach)
 
-    def init(  # type: ignore[override]
+    def init(
         self, key: Array, start: Array, step_size: Any = _FIRST_MOVE, perturbation: Any = 0.0
     ) -> ApproximationState:
         point, step_size = self.space.constrain(jnp.asarray(start)), jnp.asarray(step_size, float)

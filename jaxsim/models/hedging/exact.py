@@ -17,9 +17,9 @@ from jaxsim.space import Space
 
 Floats = NDArray[np.float64]
 
-_CELLS = [16 << doubling for doubling in range(9)]  # in each half of a stretch of the grid
-_TOLERANCE = 1e-5  # relative, between the extrapolations from successive grids
-_TAIL = 30  # decay lengths of backlog that the grid covers
+_CELLS = [64 << doubling for doubling in range(9)]  # in each half of a stretch of the grid
+_TOLERANCE = 2e-5  # relative, between the extrapolations from successive grids
+_TAIL = 24  # decay lengths of backlog that the grid covers
 
 
 def _shortfall_law(plant: Plant, failure: float, repair: float) -> tuple[float, float]:
@@ -51,6 +51,19 @@ def _best_level(plant: Plant, failure: float, repair: float, space: Space) -> Fl
     return np.clip(math.log(max(odds, 1)) / decay, space.low, space.high)
 
 
+def _flow(states: NDArray[Any], widths: Floats, shape: tuple[int, int]) -> sparse.csr_array:
+    """The rates between a row of cells that fluid crosses at unit speed.
+
+    What leaves a cell is the density at its far edge, extrapolated from it and the cell before.
+    A cell's own density would add a diffusion that swamps a plant near its capacity.
+    """
+    lean = np.append(0, widths[1:-1] / (widths[1:-1] + widths[:-2]))
+    own, before = (1 + lean) / widths[:-1], lean[1:] / widths[:-2]
+    sources = np.concatenate([states[:-1], states[:-2], states[:-2]])
+    targets = np.concatenate([states[1:], states[1:-1], states[2:]])
+    return sparse.csr_array((np.concatenate([own, before, -before]), (sources, targets)), shape)
+
+
 class GridChain:
     """Switching demand. The chain moves between cells of shortfall at the fluid's mean pace.
 
@@ -70,31 +83,34 @@ class GridChain:
         roots = linalg.eigvals(generator, -np.diag(self.drifts)).real
         roots = roots[np.argsort(abs(roots))[1:]]
         self.length = 1 / roots[roots > 0].min()
+        # The fastest root sets the thickness of the layer beside each level.
+        self.layer = max(4 / abs(roots[np.isfinite(roots)]).max(), self.length / 1e3)
 
     def _widths(self, marks: list[float], cells: int) -> Floats:
         """Cells with an edge at each of `marks`, and narrowest there."""
 
         def widening(span: float) -> Floats:
-            unit = self.length / 8
-            return unit * np.diff(np.geomspace(1, 1 + span / unit, cells + 1))
+            return np.diff(np.geomspace(self.layer, self.layer + span, cells + 1))
 
         spans = np.diff(np.sort([0, *marks]))
         halves = [widening(span / 2) for span in spans if span > 1e-9 * self.length]
         stretches = [part for half in halves for part in (half, half[::-1])]
         return np.concatenate([*stretches, widening(_TAIL * self.length)])
 
-    def _on_grid(self, level: float, gap: float, cells: int) -> dict[str, Any]:
+    def _on_grid(self, levels: Floats, cells: int) -> dict[str, Any]:
+        level, gap = float(levels[-1]), float(levels[-1]) - float(levels[0])
         widths = self._widths([max(level, 0), gap], cells)
-        # One more cell, the first, stands for stock that is held at the hedging level.
+        # One more cell, the first and all but a point, stands for stock that is held at the hedging level.
         shortfall = np.append(0, widths.cumsum() - widths / 2)
-        pace = 1 / np.append(widths[0], widths)
+        widths = np.append(1e-6 * widths[0], widths)
         promoting = (shortfall <= gap) & self.plant.promotes
 
-        speeds = pace[:, None] * self.drifts
-        moves = [np.maximum(speeds[:-1], 0).ravel(), np.maximum(-speeds[1:], 0).ravel()]
-        index = np.arange(len(pace) + 1)
-        jumps = sparse.bsr_array((self.jumps[promoting.astype(int)], index[:-1], index))
-        rates = sparse.csr_array(sparse.diags_array(moves, offsets=[4, -4])) + jumps.tocsr()
+        index = np.arange(len(widths) + 1)
+        rates = sparse.bsr_array((self.jumps[promoting.astype(int)], index[:-1], index)).tocsr()
+        for mode, drift in enumerate(self.drifts):
+            way = 1 if drift > 0 else -1
+            states = (4 * index[:-1] + mode)[::way]
+            rates += abs(drift) * _flow(states, widths[::way], rates.shape)
         shares = stationary(rates, 0).reshape(-1, 4)
 
         time, sold, stock = shares.sum(1), shares @ self.demands, level - shortfall
@@ -108,18 +124,19 @@ class GridChain:
         )
 
     def value(self, levels: Floats) -> dict[str, Any]:
-        """Halve the cells until Richardson's extrapolation to zero width has settled."""
-        level, gap = float(levels[-1]), float(levels[-1]) - float(levels[0])
-        coarser: list[Floats] = []
+        return self._extrapolated(levels)[0]
+
+    def _extrapolated(self, levels: Floats) -> tuple[dict[str, Any], int]:
+        """Richardson's extrapolation to cells of no width, and the cells at which it settled."""
+        grids, limits = [], []
         for cells in _CELLS:
-            amounts = self._on_grid(level, gap, cells)
-            finer = [np.array(list(amounts.values()))]
-            for order, estimate in enumerate(coarser, 1):
-                finer.append(finer[-1] + (finer[-1] - estimate) / (2**order - 1))
-            size = np.maximum(abs(finer[-1]), 1e-3 * self._units(amounts))
-            if len(finer) > 2 and (abs(finer[-1] - finer[-2]) <= _TOLERANCE * size).all():
-                return dict(zip(amounts, finer[-1], strict=True))
-            coarser = finer
+            amounts = self._on_grid(levels, cells)
+            grids.append(np.array(list(amounts.values())))
+            if len(grids) > 1:  # the error is of second order
+                limits.append(grids[-1] + (grids[-1] - grids[-2]) / 3)
+            size = np.maximum(abs(grids[-1]), self._units(amounts) / 10)
+            if len(limits) > 1 and (abs(limits[-1] - limits[-2]) <= _TOLERANCE * size).all():
+                return dict(zip(amounts, limits[-1], strict=True)), cells
         raise NoExactSolution(
             "the stock grid does not converge, as happens when capacity barely exceeds demand "
             "or the rates are of very different sizes: use evaluate or optimize"
@@ -128,7 +145,7 @@ class GridChain:
     def _units(self, amounts: dict[str, Any]) -> Floats:
         """A natural size for each metric, against which one that is nearly 0 is judged."""
         sizes = {"inventory": self.length, "backlog": self.length}
-        sizes |= {name: amounts["cost_rate"] for name in ("cost_rate", "profit_rate")}
+        sizes |= dict.fromkeys(("cost_rate", "profit_rate"), amounts["cost_rate"])
         return np.array([sizes.get(name, 0 if name == "demand_rate" else 1) for name in amounts])
 
     def best(self, space: Space, objective: Objective) -> Floats:
@@ -138,10 +155,13 @@ class GridChain:
         def levels(point: Floats) -> Floats:
             return np.sort(np.clip(point * self.length, low, high))
 
-        def loss(point: Floats) -> float:
-            return -objective.sign * self.value(levels(point))[objective.name]
+        # An error in the levels counts only squared, so one coarser grid serves to find them.
+        cells = self._extrapolated(levels(np.array([0.5, 1.0])))[1] // 2
 
-        marks = np.clip([-np.inf, 0, 1, 2, 4, 8, np.inf], low / self.length, high / self.length)
+        def loss(point: Floats) -> float:
+            return -objective.sign * self._on_grid(levels(point), cells)[objective.name]
+
+        marks = np.clip([-np.inf, 0, 1, 2, 4, np.inf], low / self.length, high / self.length)
         table = itertools.combinations_with_replacement(np.unique(marks), space.dimension)
         point = min(map(np.array, table), key=loss)
         inward = np.where(point * self.length > (low + high) / 2, -1, 1)

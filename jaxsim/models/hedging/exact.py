@@ -100,7 +100,7 @@ class GridChain:
     def _on_grid(self, levels: Floats, cells: int) -> dict[str, Any]:
         level, gap = float(levels[-1]), float(levels[-1]) - float(levels[0])
         widths = self._widths([max(level, 0), gap], cells)
-        # One more cell, the first and all but a point, stands for stock that is held at the hedging level.
+        # One more cell, all but a point, holds the stock that is at the hedging level.
         shortfall = np.append(0, widths.cumsum() - widths / 2)
         widths = np.append(1e-6 * widths[0], widths)
         promoting = (shortfall <= gap) & self.plant.promotes

@@ -15,6 +15,7 @@ from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
 from jaxsim.function import from_function
+from jaxsim.models.hedging.model import Hedging, Market
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product
 from jaxsim.models.tabular.model import Tabular
@@ -36,11 +37,13 @@ __all__ = [
     "Evaluation",
     "Exponential",
     "Gamma",
+    "Hedging",
     "Horizon",
     "InputError",
     "Lognormal",
     "Machine",
     "Maintenance",
+    "Market",
     "NoExactSolution",
     "Objective",
     "Problem",

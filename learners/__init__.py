@@ -6,5 +6,7 @@ from learners.control.smart import SMART
 from learners.optimization import Recommendation, optimize
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
+from learners.search.pathwise import Pathwise
+from learners.search.spsa import SPSA
 
-__all__ = ["MCAT", "SMART", "Annealing", "Automata", "NeuralSMART", "Recommendation", "optimize"]
+__all__ = ['Annealing', 'Automata', 'MCAT', 'NeuralSMART', 'Pathwise', 'Recommendation', 'SMART', 'SPSA', 'optimize']

@@ -10,6 +10,7 @@ from learners import heuristics
 from learners.control import mcat, neural_smart, smart
 from learners.job import Answer
 from learners.search import annealing, auto, automata, select
+from learners.search import annealing, automata, pathwise, spsa
 
 
 class Need(NamedTuple):
@@ -26,6 +27,11 @@ class Entry(NamedTuple):
 
 
 _ANY = Need("any problem", lambda problem: True)
+_DIFFERENTIABLE = Need(
+    "real decisions, and a simulator whose derivative is unbiased (no decision changes the rate "
+    "of an event)",
+    lambda problem: problem.differentiable and not problem.space.discrete,
+)
 
 _PROCESS = Need(
     "a decision process that runs for ever",
@@ -46,6 +52,8 @@ LEARNERS: dict[str, Entry] = {
     "smart": Entry(smart.run, _TABLE, _EPOCHS),
     "relaxed-smart": Entry(smart.run_relaxed, _TABLE, _EPOCHS),
     "neural-smart": Entry(neural_smart.run, _PROCESS, _EPOCHS),
+    "spsa": Entry(spsa.run, _ANY),
+    "pathwise": Entry(pathwise.run, _DIFFERENTIABLE),
 }
 
 

@@ -1,0 +1,165 @@
+"""The stock as a fluid, integrated exactly from one event to the next.
+
+An event is a failure, a repair, or a tick of the Poisson clock on which demand may switch. None
+of their times depends on the decision, so candidates on shared noise stay in step although
+their prices, and with them their rates of switching, differ.
+
+The state is the *shortfall* of the stock from the hedging level, which float32 resolves
+whatever the level. Without a promotion it is the same for every candidate, and computed once.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.distributions import Sampler
+from jaxsim.problem import Metrics, Ratio, Simulator, Sums
+from jaxsim.pytree import Pytree
+from jaxsim.stream import Stream
+
+
+class Plant(Pytree):
+    """The figures that the simulator and the exact solvers share.
+
+    A *regime* is 0 at the regular price and 1 during the promotion.
+    """
+
+    capacity: Any
+    holding_cost: Any
+    backlog_cost: Any
+    demand_rates: Any  # [1], or [2] for low and high
+    switch_rates: Any  # [regimes, 2] to high and to low; None for constant demand
+    prices: Any  # [regimes]; None where only cost counts
+
+    @property
+    def promotes(self) -> bool:
+        return self.prices is not None and len(self.prices) == 2
+
+    def amounts(
+        self, *, inventory: Any, backlog: Any, short: Any, sold: Any, promoted: Any, on_offer: Any
+    ) -> dict[str, Any]:
+        """The metrics, from integrals over some time or from means.
+
+        `short` and `promoted` are the times with a backlog and at the promotion price;
+        `on_offer` is the part of `sold` at that price.
+        """
+        cost = self.holding_cost * inventory + self.backlog_cost * backlog
+        amounts = {"cost_rate": cost, "inventory": inventory, "backlog": backlog}
+        amounts |= {"backlog_share": short, "demand_rate": sold}
+        if self.promotes:
+            amounts["promotion_share"] = promoted
+        if self.prices is not None:
+            revenue = self.prices[0] * sold + (self.prices[-1] - self.prices[0]) * on_offer
+            amounts["profit_rate"] = revenue - cost
+        return amounts
+
+
+class State(NamedTuple):
+    signed_shortfall: Array  # its sign bit says that demand is high: one array is one kernel
+    up: Array
+    spell_left: Array  # until the machine fails or is repaired
+
+
+class Noise(NamedTuple):
+    life: Array
+    repair: Array
+    until_tick: Array | None = None
+    tick: Array | None = None  # uniform between 0 and the clock's rate
+
+
+def _max(a: Any, b: Any) -> Array:
+    """One instruction, where `jnp.maximum` takes several to pass a NaN on."""
+    return jnp.where(a > b, a, b)
+
+
+def _min(a: Any, b: Any) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+class Fluid(Simulator):
+    plant: Plant
+    time_to_failure: Sampler
+    repair: Sampler
+    clock_rate: Any  # no regime's two rates of switching add up to more
+
+    def init(self, decision: Array, stream: Stream) -> State:
+        life = self.time_to_failure(stream.uniform())
+        return State(jnp.zeros(()), jnp.array(True), life)
+
+    def noise(self, stream: Stream) -> Noise:
+        uniform = stream.uniform()  # a step starts at most one spell
+        spells = self.time_to_failure(uniform), self.repair(uniform)
+        if self.plant.switch_rates is None:
+            return Noise(*spells)
+        until_tick = -jnp.log(stream.uniform()) / self.clock_rate
+        return Noise(*spells, until_tick, stream.uniform() * self.clock_rate)
+
+    def _next_sign(self, high: Array, promoting: Array, tick: Array, ticks: Array) -> Array:
+        """−1 if demand is high after this event, which is a tick only if `ticks`, and else +1.
+
+        Low ticks raise demand and high ones lower it, so that two paths soon meet again.
+        """
+
+        def sign(to_high: Array, to_low: Array) -> Array:
+            from_high = jnp.where(ticks & (tick >= self.clock_rate - to_low), 1.0, -1.0)
+            from_low = jnp.where(ticks & (tick < to_high), -1.0, 1.0)
+            return jnp.where(high, from_high, from_low)
+
+        regular, promoted = sign(*self.plant.switch_rates[0]), sign(*self.plant.switch_rates[-1])
+        return jnp.where(promoting, promoted, regular) if self.plant.promotes else regular
+
+    def step(self, decision: Array, state: State, noise: Noise) -> tuple[State, Sums]:
+        plant, (signed, up, spell_left) = self.plant, state
+        shortfall, high = abs(signed), jnp.signbit(signed)
+        level, gap = decision[-1], decision[-1] - decision[0]
+        time = spell_left if noise.until_tick is None else _min(spell_left, noise.until_tick)
+
+        def now(by_demand: Array) -> Array:
+            return jnp.where(high, by_demand[-1], by_demand[0])
+
+        drifts = plant.demand_rates - jnp.where(up, plant.capacity, 0)
+        speeds = _max(abs(drifts), 1e-30)
+        end = shortfall + now(drifts) * time  # below 0 where the level is reached and then held
+        peak, pace, half_speed = _max(shortfall, end), now(1 / speeds), now(speeds / 2)
+
+        def beyond(excess: Array) -> tuple[Array, Array]:
+            """The time past a mark that the peak passes by `excess`, and the area past it."""
+            lasting = _min(excess * pace, time)
+            return lasting, lasting * (excess - lasting * half_speed)
+
+        _, missing = beyond(peak)
+        short, owed = beyond(_max(peak - _max(0, level), 0))
+        regular = beyond(_max(peak - gap, 0))[0] if plant.promotes else time
+        demand = now(plant.demand_rates)
+        sums = {"time": time, "missing": missing, "short": short, "owed": owed}
+        sums |= {"regular": regular, "sold": demand * time, "sold_regular": demand * regular}
+        # The objective is one sum of its own, so that a search computes none of the others.
+        gain = plant.holding_cost * missing - (plant.holding_cost + plant.backlog_cost) * owed
+        if plant.prices is not None:
+            discount = plant.prices[0] - plant.prices[-1]
+            gain += demand * (plant.prices[-1] * time + discount * regular)
+
+        spell_ends, signed = time == spell_left, _max(end, 0)
+        if noise.tick is not None:
+            signed *= self._next_sign(high, end <= gap, noise.tick, ~spell_ends)
+        next_spell = jnp.where(up, noise.repair, noise.life)
+        spell_left = jnp.where(spell_ends, next_spell, spell_left - time)
+        return State(signed, up ^ spell_ends, spell_left), sums | {"gain": gain}
+
+    def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
+        """The steps count stock against the hedging level; here the level's own part is added."""
+        plant, level, time = self.plant, decision[-1], totals["time"]
+        stocked = _max(0, level)
+        held, late = stocked * time, (stocked - level) * time
+        amounts = plant.amounts(
+            inventory=held - totals["missing"] + totals["owed"],
+            backlog=late + totals["owed"],
+            short=jnp.where(level < 0, time, totals["short"]),
+            sold=totals["sold"],
+            promoted=time - totals["regular"],
+            on_offer=totals["sold"] - totals["sold_regular"],
+        )
+        gain = totals["gain"] - plant.holding_cost * held - plant.backlog_cost * late
+        amounts |= {"cost_rate": -gain} if plant.prices is None else {"profit_rate": gain}
+        return {name: Ratio(amount, time) for name, amount in amounts.items()}

@@ -13,6 +13,8 @@ from jaxsim.distributions import (
 from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
+from jaxsim.models.airline.model import Airline, FareClass
+from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product
 from jaxsim.models.tabular.model import Tabular
@@ -26,6 +28,7 @@ from jaxsim.statistics import Estimate
 from jaxsim.stream import Stream
 
 __all__ = [
+    "Airline",
     "Constant",
     "DecisionProcess",
     "DriftWarning",
@@ -33,9 +36,11 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Exponential",
+    "FareClass",
     "Gamma",
     "Horizon",
     "InputError",
+    "Inventory",
     "Lognormal",
     "Machine",
     "Maintenance",

@@ -1,9 +1,11 @@
 """The systems of the papers, by name. Each module holds one model's."""
 
-from experiments.shipped import lines, maintenance
+from experiments.shipped import flights, inventory, lines, maintenance
 from experiments.shipped.scenario import Scenario
 
 SHIPPED: dict[str, Scenario] = {
     **lines.SCENARIOS,
     **maintenance.SCENARIOS,
+    **flights.SCENARIOS,
+    **inventory.SCENARIOS,
 }

@@ -1,5 +1,7 @@
 """The shipped models, by the name that a scenario's `model` key gives."""
 
+from jaxsim.models.airline.model import Airline
+from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.transfer_line.model import TransferLine
@@ -9,4 +11,6 @@ MODELS: dict[str, type[Model]] = {
     "transfer_line": TransferLine,
     "maintenance": Maintenance,
     "tabular": Tabular,
+    "airline": Airline,
+    "inventory": Inventory,
 }

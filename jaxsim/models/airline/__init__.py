@@ -1,0 +1,1 @@
+"""Booking limits for the fare classes of one flight leg."""

@@ -1,0 +1,62 @@
+"""Belobaba's expected marginal seat revenue rules (report SOPTL-05-02, Appendix A)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
+from jaxsim.problem import Plan, Problem
+
+Protection = Callable[[float, NDArray[Any], NDArray[Any]], int]
+"""(a fare, the dearer fares, their expected requests) → the seats to keep from that fare."""
+
+
+def littlewood(fare: float, dearer_fare: float, requests: float) -> int:
+    """The largest S for which P(X ≥ S) > fare / dearer_fare, where X is Poisson."""
+    if fare >= dearer_fare:
+        return 0
+    return int((exceeding(poisson_masses(requests)) > fare / dearer_fare).sum())
+
+
+def one_by_one(fare: float, fares: NDArray[Any], requests: NDArray[Any]) -> int:
+    return sum(littlewood(fare, *dearer) for dearer in zip(fares, requests, strict=True))
+
+
+def pooled(fare: float, fares: NDArray[Any], requests: NDArray[Any]) -> int:
+    total = requests.sum()
+    return littlewood(fare, fares @ requests / total, total) if total > 0 else 0
+
+
+def limits(terms: Terms, protection: Protection, overbook: bool) -> NDArray[np.int32]:
+    """The seats less those protected, between 0 and `max_limit`, in the scenario's order."""
+    seats = terms.capacity
+    if overbook:
+        showing = 1 - np.average(terms.cancel_probabilities, weights=terms.requests)
+        seats = round(seats / showing) if showing > 0 else terms.max_limit
+    fares, requests = terms.fares, terms.requests
+    protected = [protection(f, fares[fares > f], requests[fares > f]) for f in fares]
+    nested = np.maximum.accumulate(np.maximum(seats - np.array(protected), 0))
+    own = np.diff(nested, prepend=0) if terms.nesting == "partitioned" else nested
+    return terms.as_written(np.minimum(own, terms.max_limit)).astype(np.int32)
+
+
+def heuristics(terms: Terms, problem: Problem) -> dict[str, Callable[..., Plan]]:
+    def emsr_a(*, overbook: bool = False) -> Plan:
+        """EMSR-a: protect seats for each dearer class by itself, by Littlewood's rule.
+
+        Args:
+            overbook: share out capacity / (1 − mean cancellation probability) seats.
+        """
+        return Plan(problem, limits(terms, one_by_one, overbook))
+
+    def emsr_b(*, overbook: bool = False) -> Plan:
+        """EMSR-b: protect seats for the dearer classes together, at their mean fare.
+
+        Args:
+            overbook: share out capacity / (1 − mean cancellation probability) seats.
+        """
+        return Plan(problem, limits(terms, pooled, overbook))
+
+    return {"emsr-a": emsr_a, "emsr-b": emsr_b}

@@ -1,0 +1,87 @@
+"""The flight leg of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 4)."""
+
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jaxsim.models.airline import clock, emsr, exact
+from jaxsim.models.airline.terms import Nesting, Terms
+from jaxsim.problem import Horizon, Model, Objective, Problem
+from jaxsim.space import integers
+from jaxsim.spec import Count, NonNegative, Positive, Probability, Spec
+
+MAX_REQUESTS = 20_000  # with these limits a count of bookings fits 15 bits
+MAX_LIMIT = 30_000
+_FLIGHTS = 16_384  # a search takes 512 of them for each candidate
+
+
+class FareClass(Spec):
+    """A passenger who cancels gets the fare back and pays the fee."""
+
+    fare: Positive
+    share: Probability
+    cancel_probability: Probability = 0
+    cancel_fee: NonNegative = 0
+
+
+class Airline(Model):
+    """The decision is a booking limit for each class; the objective is revenue per unit time."""
+
+    model: Literal["airline"] = "airline"
+    capacity: Annotated[Count, Field(le=MAX_REQUESTS)]
+    horizon: Positive
+    arrival_rate: Positive
+    bump_cost: NonNegative
+    nesting: Nesting = "total"
+    cancel_timing: Literal["uniform", "departure"] = "uniform"
+    max_limit: Annotated[Count, Field(le=MAX_LIMIT)] | None = None
+    classes: tuple[FareClass, ...] = Field(min_length=1, max_length=64)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        total = sum(fare_class.share for fare_class in self.classes)
+        if abs(total - 1) > 1e-6:
+            remedy = f"divide each by {total:.7g}" if total else "give each class its share"
+            raise ValueError(f"classes: the shares sum to {total:.7g}, not 1: {remedy}")
+        if self.arrival_rate * self.horizon > MAX_REQUESTS:
+            raise ValueError(
+                f"arrival_rate × horizon is {self.arrival_rate * self.horizon:,.0f} requests, and "
+                f"the limit is {MAX_REQUESTS:,}: check that both are in the same unit of time"
+            )
+        return self
+
+    def _terms(self) -> Terms:
+        rows = [(c.fare, c.share, c.cancel_probability, c.cancel_fee) for c in self.classes]
+        order = np.argsort([c.fare for c in self.classes], kind="stable")
+        fares, shares, probabilities, fees = np.array(rows, float)[order].T
+        return Terms(
+            order=order,
+            fares=fares,
+            requests=self.arrival_rate * self.horizon * shares / shares.sum(),
+            cancel_probabilities=probabilities,
+            cancel_fees=fees,
+            capacity=self.capacity,
+            max_limit=self.max_limit or (3 * self.capacity + 1) // 2,
+            horizon=float(self.horizon),
+            bump_cost=float(self.bump_cost),
+            nesting=self.nesting,
+            frees_seats=self.cancel_timing == "uniform" and bool(shares @ probabilities > 0),
+        )
+
+    def problem(self) -> Problem:
+        terms = self._terms()
+        space = integers("booking_limits", [0] * len(self.classes), terms.max_limit)
+        space = space.replace(movable=(("upper", "raise max_limit"),))
+        simulator, wide = clock.simulators(terms)
+        problem = Problem(
+            simulator,
+            space,
+            Objective("revenue_rate", "max", "per unit time"),
+            Horizon(clock.steps(terms)),
+            replications=_FLIGHTS,
+            wide=wide,
+            exact=exact.solver(terms, space),
+        )
+        return replace(problem, heuristics=emsr.heuristics(terms, problem))

@@ -1,0 +1,1 @@
+"""Ordering stock over a few periods, with lost sales."""

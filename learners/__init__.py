@@ -3,5 +3,6 @@
 from learners.optimization import Recommendation, optimize
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
+from learners.search.samw import SAMW
 
-__all__ = ["Annealing", "Automata", "Recommendation", "optimize"]
+__all__ = ["SAMW", "Annealing", "Automata", "Recommendation", "optimize"]

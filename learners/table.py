@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsim.errors import InputError, unknown
-from jaxsim.problem import Problem
+from jaxsim.problem import Horizon, Problem
 from learners import heuristics
 from learners.job import Answer
-from learners.search import annealing, automata
+from learners.planning import multistage
+from learners.search import annealing, automata, samw_run
 
 
 class Need(NamedTuple):
@@ -24,10 +25,17 @@ class Entry(NamedTuple):
 
 
 _ANY = Need("any problem", lambda problem: True)
+_FINITE_PROCESS = Need(
+    "a decision process with a finite horizon",
+    lambda problem: problem.control is not None and isinstance(problem.length, Horizon),
+)
 
 LEARNERS: dict[str, Entry] = {
     "automata": Entry(automata.run, _ANY),
     "annealing": Entry(annealing.run, _ANY),
+    "samw": Entry(samw_run.run, _ANY),  # real decisions need its list of candidates
+    "ams": Entry(multistage.adaptive, _FINITE_PROCESS, "decision epochs"),
+    "nms": Entry(multistage.equal, _FINITE_PROCESS, "decision epochs"),
 }
 
 

@@ -1,0 +1,1 @@
+"""Learners that plan ahead in a decision process with a finite horizon."""

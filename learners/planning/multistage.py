@@ -1,0 +1,155 @@
+"""Adaptive and non-adaptive multistage sampling, as in section V of the SAMW paper."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from jaxsim.errors import InputError, SimulationError
+from jaxsim.problem import Horizon
+from jaxsim.spec import Count, NonNegative
+from jaxsim.statistics import Estimate
+from learners.job import Answer, Job, run_by_run
+from learners.planning.tables import greedy_plan
+from learners.planning.tree import Estimator, Noise, Tally, Tree
+
+MAX_NODES = 1 << 30  # of one tree
+MAX_PERIODS = 30
+_USUAL_BUDGET, _USUAL_TREES, _MOST_SAMPLES = 8_000_000, 8, 1 << 16
+_BYTES_A_CELL = 48  # a count and a mean, with their copies on the device and on the host
+
+Trees = Annotated[Count, Field(ge=2)]
+Samples = Annotated[
+    tuple[Count, ...], BeforeValidator(lambda n: [n] if np.isscalar(n) else n), Field(min_length=1)
+]
+
+
+def nodes(samples: int, periods: int) -> int:
+    """Of one tree, without its root: each costs one simulated period."""
+    return sum(samples**depth for depth in range(1, periods + 1))
+
+
+def _refuse_large(samples: int, periods: int, actions: int) -> None:
+    if periods > MAX_PERIODS or nodes(samples, periods) > MAX_NODES:
+        digits = periods * math.log10(samples)
+        size = f"about 10^{digits:.0f}" if digits > 15 else f"{nodes(samples, periods):,}"
+        remedy = "fewer samples" if samples > actions else "fewer actions"
+        raise InputError(
+            f"{samples:,} samples a node over {periods:,} periods make a tree of {size} nodes, "
+            f"and the limits are {MAX_NODES:,} nodes and {MAX_PERIODS} periods: use {remedy}, "
+            "a shorter horizon, or the auto learner"
+        )
+
+
+def _ladder(samples: int, actions: int) -> list[int]:
+    """…, N/4, N/2, N: smaller trees show how far the estimate still moves."""
+    return [samples >> k for k in reversed(range(8)) if samples >> k >= actions]
+
+
+def _sizes(
+    job: Job, samples: Samples | None, trees: int | None, periods: int, actions: int
+) -> tuple[list[int], int]:
+    """The samples a node of each round, and the trees of a round, within the budget."""
+    given = sorted(set(samples or [actions]))
+    if given[0] < actions:
+        raise InputError(f"samples: {given[0]} cannot try each action: give at least {actions}")
+    _refuse_large(given[-1], periods, actions)
+
+    def price(sizes: list[int]) -> int:
+        return sum(nodes(size, periods) for size in sizes)
+
+    trees = trees or min(_USUAL_TREES, max(2, (job.budget or 10 * _USUAL_BUDGET) // price(given)))
+    left = job.settle_budget(0 if samples else _USUAL_BUDGET, trees * price(given))
+    if samples:
+        return given, trees
+    size, stride = actions, _MOST_SAMPLES
+    while stride := stride // 2:
+        if price(_ladder(size + stride, actions)) <= min(left // trees, MAX_NODES):
+            size += stride
+    return _ladder(size, actions), trees
+
+
+def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any) -> Answer:
+    problem = job.problem
+    assert problem.control is not None and isinstance(problem.length, Horizon)
+    process, periods = problem.control.process, job.engine.steps(problem.space.low[None])
+    sizes, trees = _sizes(job, samples, trees, periods, process.actions)
+    cells = math.prod(process.table_shape or ())
+    if (needed := trees * periods * cells * process.actions * _BYTES_A_CELL) > job.engine.memory:
+        raise InputError(
+            f"{trees:,} trees over {periods} periods, {cells:,} states and {process.actions:,} "
+            f"actions need {needed >> 20:,} MiB, and the limit is {job.engine.memory >> 20:,}: "
+            "use fewer trees, or a process with fewer states or actions"
+        )
+
+    curve: dict[str, list[Any]] = {k: [] for k in ("samples", "periods", "estimate", "low", "high")}
+    for size in sizes:
+        tree = Tree(
+            process=process,
+            discount=problem.control.discount,
+            samples=np.int32(size),
+            periods=periods,
+            **settings,
+        )
+        values, seen = tree.grow(job.keys()[0], trees, cells)
+        seen = Tally(*map(np.asarray, seen))  # type: ignore[arg-type]
+        if not np.isfinite(seen.means).all():
+            raise SimulationError("a reward is NaN or infinite: look for a division by zero")
+        job.charge(trees * nodes(size, periods), 1)
+        estimate = Estimate.of(problem.objective.sign * np.asarray(values))
+        point = (size, nodes(size, periods), *map(float, estimate))
+        for column, entry in zip(curve.values(), point, strict=True):
+            column.append(entry)
+        plan = greedy_plan(problem, *seen)  # type: ignore[arg-type]
+        job.runs[0].trace.append((job.runs[0].spent, plan))
+
+    note = (
+        f"{trees:,} trees with {size:,} samples a node estimate the optimum at {estimate}. "
+        "That interval leaves out the trees' bias, which shrinks as the samples grow."
+    )
+    if plan.problem is not problem:
+        by = "period and state" if process.table_shape else "period (the process has no table)"
+        note += f" The decision is a table of actions, numbered from 0, by {by}."
+    details = {"value_estimate": float(estimate.mean), "trees": trees, "curve": curve}
+    return Answer(plan, (note,), details)
+
+
+@run_by_run
+def adaptive(
+    job: Job,
+    *,
+    samples: Samples | None = None,
+    trees: Trees | None = None,
+    estimator: Estimator = "best",
+    exploration: NonNegative = 1.0,
+    noise: Noise = "shared",
+) -> Answer:
+    """Adaptive multistage sampling: a tree that spends its samples on the promising actions.
+
+    The details hold the value estimate, and as `curve` the estimate for each N against the
+    periods that one tree simulates.
+
+    Args:
+        samples: N, at each node; or a list of such. By default what the budget pays for, after
+            trees with a half, a quarter and so on of that.
+        trees: independent replications, grown side by side. By default 8.
+        estimator: of a node's value: the best Q, or the mean of Q weighted by visits.
+        exploration: multiplies the bonus √(2 ln n / N_a), in the unit of the rewards.
+        noise: "shared" gives the j-th sample of each action at a node the same random numbers.
+    """
+    return _plan(job, samples, trees, exploration=exploration, estimator=estimator, noise=noise)
+
+
+@run_by_run
+def equal(
+    job: Job, *, samples: Samples | None = None, trees: Trees | None = None, noise: Noise = "shared"
+) -> Answer:
+    """Non-adaptive multistage sampling: a tree that samples the allowed actions in turn.
+
+    Args:
+        samples: N, at each node; or a list of such. As for ams, and with the same details.
+        trees: independent replications, grown side by side. By default 8.
+        noise: "shared" gives the j-th sample of each action at a node the same random numbers.
+    """
+    return _plan(job, samples, trees, exploration=None, estimator="best", noise=noise)

@@ -1,0 +1,72 @@
+"""From what the trees sampled to a policy that can be simulated."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.problem import Metrics, Plan, Problem, Sums
+from jaxsim.process import Control, DecisionProcess, Transition, with_table
+from jaxsim.pytree import static
+from jaxsim.stream import Stream
+
+
+class Timed(DecisionProcess):
+    """A process with the period added to its state, so that a table can depend on it."""
+
+    process: DecisionProcess
+    periods: int = static()
+
+    @property
+    def actions(self) -> int:
+        return self.process.actions
+
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        return self.periods, *(self.process.table_shape or ())
+
+    def cell(self, state: Any) -> Array:
+        period, inner = state
+        own = self.process.cell(inner) if self.process.table_shape else 0
+        return period * math.prod(self.table_shape[1:]) + own
+
+    def init(self, stream: Stream) -> Any:
+        return jnp.int32(0), self.process.init(stream)
+
+    def noise(self, stream: Stream) -> Any:
+        return self.process.noise(stream)
+
+    def allowed(self, state: Any) -> Array:
+        return self.process.allowed(state[1])
+
+    def step(self, state: Any, action: Array, noise: Any) -> tuple[Any, Transition]:
+        inner, transition = self.process.step(state[1], action, noise)
+        return (state[0] + 1, inner), transition
+
+    def metrics(self, totals: Sums) -> Metrics:
+        return self.process.metrics(totals)
+
+
+def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> Plan:
+    """The action with the best mean over all trees, and the first where no tree has been.
+
+    Both arrays are [trees, periods, cells, actions].
+    """
+    control = problem.control
+    assert control is not None
+    totals, counts = (counts * means).sum(0), counts.sum(0)
+    table = np.where(counts > 0, totals / np.maximum(counts, 1), -np.inf).argmax(-1)
+    if not control.process.table_shape or counts.any(-1).sum(0).max() > 1:
+        timed = Timed(process=control.process, periods=len(table))
+        axes = ("period", *control.table_axes)
+        control = Control(timed, control.discount, None, None, axes, control.action_names)
+        return Plan(with_table(replace(problem, control=control)), table.ravel().astype(np.int32))
+    table = table.max(0).astype(
+        np.int32
+    )  # a cell was met in one period only, so it tells the period
+    own = control.simplify(table) if control.simplify else None
+    return Plan(with_table(problem), table) if own is None else Plan(problem, own)

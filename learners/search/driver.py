@@ -14,6 +14,7 @@ from jaxsim.space import Space
 from learners.job import Job
 
 _PATIENCE = 200  # iterations in a row that ask for nothing new
+_REPEATS = 2  # budgets' worth of known decisions that may ride along in simulated batches
 
 
 class SearchLearner(Pytree):
@@ -95,9 +96,13 @@ def simulating(job: Job, replications: int, streams: Array | None = None) -> Sco
 
 
 def remembering(job: Job, replications: int, streams: Array) -> Scorer:
-    """Score on the same streams throughout, and charge only for decisions not seen before."""
+    """Score on the same streams throughout, and charge only for decisions not seen before.
+
+    A batch with one new decision takes as long as a full one, so a run that has come to ask for
+    little else than what it knows is stopped.
+    """
     memos: list[dict[bytes, NDArray[Any]]] = [{} for _ in job.runs]
-    idle = np.zeros(len(job.runs), int)
+    idle, repeated = np.zeros((2, len(job.runs)), int)
 
     def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
         asked = [[decision.tobytes() for decision in batch] for batch in decisions]
@@ -105,6 +110,8 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
         idle[:] = np.where(new > 0, 0, idle + 1)
         spent = np.array([run.spent for run in job.runs])
         active = active & (spent + new * replications <= job.budget) & (idle < _PATIENCE)
+        repeated[:] += np.where(new > 0, decisions.shape[1] - new, 0) * replications
+        active &= repeated <= _REPEATS * (job.budget or 0)
         scores = np.zeros((*decisions.shape[:2], replications))
         if (new * active).any():
             scores = job.score(decisions, replications, streams, new * active)

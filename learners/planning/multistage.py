@@ -122,7 +122,7 @@ def adaptive(
     samples: Samples | None = None,
     trees: Trees | None = None,
     estimator: Estimator = "best",
-    exploration: NonNegative = 1.0,
+    exploration: NonNegative | None = None,
     noise: Noise = "shared",
 ) -> Answer:
     """Adaptive multistage sampling: a tree that spends its samples on the promising actions.
@@ -135,10 +135,20 @@ def adaptive(
             trees with a half, a quarter and so on of that.
         trees: independent replications, grown side by side. By default 8.
         estimator: of a node's value: the best Q, or the mean of Q weighted by visits.
-        exploration: multiplies the bonus √(2 ln n / N_a), in the unit of the rewards.
+        exploration: multiplies the bonus √(2 ln n / N_a), in the unit of the rewards. By
+            default the standard deviation of the node's samples. The published 1 suits rewards
+            in [0, 1]; with larger ones it can drop the best action after one bad sample.
         noise: "shared" gives the j-th sample of each action at a node the same random numbers.
     """
-    return _plan(job, samples, trees, exploration=exploration, estimator=estimator, noise=noise)
+    return _plan(
+        job,
+        samples,
+        trees,
+        adaptive=True,
+        exploration=exploration,
+        estimator=estimator,
+        noise=noise,
+    )
 
 
 @run_by_run
@@ -152,4 +162,6 @@ def equal(
         trees: independent replications, grown side by side. By default 8.
         noise: "shared" gives the j-th sample of each action at a node the same random numbers.
     """
-    return _plan(job, samples, trees, exploration=None, estimator="best", noise=noise)
+    return _plan(
+        job, samples, trees, adaptive=False, exploration=None, estimator="best", noise=noise
+    )

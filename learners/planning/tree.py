@@ -43,16 +43,18 @@ class Tree(Pytree):
     process: DecisionProcess
     discount: Any
     samples: Any  # N, at each node
-    exploration: Any  # None takes the actions in turn (NMS)
+    exploration: Any  # None: the standard deviation of a node's samples so far
+    adaptive: bool = static()  # AMS; NMS takes the actions in turn
     periods: int = static()
     estimator: Estimator = static()
     noise: Noise = static()
 
-    def _choose(self, node: Tally, sampled: Array, allowed: Array) -> Array:
-        if self.exploration is None:
-            index = -node.counts.astype(float)
-        else:
-            index = upper_confidence(node, sampled, self.exploration)
+    def _choose(self, node: Tally, sampled: Array, squares: Array, allowed: Array) -> Array:
+        spread = jnp.sqrt(squares / jnp.maximum(sampled - 1, 1).astype(float))
+        exploration = spread if self.exploration is None else self.exploration
+        index = -node.counts.astype(float)
+        if self.adaptive:
+            index = upper_confidence(node, sampled, exploration)
         return jnp.where(allowed, index, -jnp.inf).argmax().astype(jnp.int32)
 
     def _value(self, period: int, state: Any, key: Array, seen: Tally) -> tuple[Array, Tally]:
@@ -60,26 +62,26 @@ class Tree(Pytree):
         if period == self.periods:
             return jnp.zeros(()), seen
 
-        def sample(sampled: Array, carry: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
-            node, seen = carry
-            action = self._choose(node, sampled, process.allowed(state))
-            taken = jnp.arange(process.actions, dtype=jnp.int32) == action
+        def sample(sampled: Array, carry: Any) -> tuple[Tally, Array, Array, Tally]:
+            node, mean, squares, seen = carry
+            action = self._choose(node, sampled, squares, process.allowed(state))
             number = node.counts[action] if self.noise == "shared" else sampled
             stream = Stream(fold_in(key, number))
             following, transition = process.step(state, action, process.noise(stream))
             later, seen = self._value(period + 1, following, stream.key(), seen)
-            return node.plus(
-                taken.astype(jnp.int32), transition.reward + self.discount * later
-            ), seen
+            value = transition.reward + self.discount * later
+            node = node.plus(jax.nn.one_hot(action, process.actions, dtype=jnp.int32), value)
+            moved = mean + (value - mean) / (sampled + 1).astype(float)  # Welford's recurrence
+            return node, moved, squares + (value - mean) * (value - moved), seen
 
-        empty = Tally.empty(process.actions)
-        node, seen = lax.fori_loop(jnp.int32(0), self.samples, sample, (empty, seen))
+        start = (Tally.empty(process.actions), jnp.zeros(()), jnp.zeros(()), seen)
+        node, mean, _, seen = lax.fori_loop(jnp.int32(0), self.samples, sample, start)
         place = period, process.cell(state) if process.table_shape else 0
         pooled = Tally(seen.counts[place], seen.means[place]).plus(*node)
         seen = jax.tree.map(lambda table, row: table.at[place].set(row), seen, pooled)
         if self.estimator == "best":
             return jnp.where(node.counts > 0, node.means, -jnp.inf).max(), seen
-        return node.counts.astype(float) @ node.means / self.samples.astype(float), seen
+        return mean, seen
 
     @partial(jax.jit, static_argnames=("count", "cells"))
     def grow(self, key: Array, count: int, cells: int) -> tuple[Array, Tally]:

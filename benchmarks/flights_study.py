@@ -1,0 +1,60 @@
+"""Do the limits that the searches find beat EMSR on the 15 flights, and reach the exact best?
+
+`python -m benchmarks.flights_study [RUNS]`. Each figure is the worst of the runs, in per cent.
+"""
+
+import sys
+
+import numpy as np
+
+import jaxsim
+from benchmarks import timing  # noqa: F401  (sets JAX up)
+from experiments import load_scenario
+from jaxsim.engine.batch import Engine
+from jaxsim.problem import Problem
+from learners.optimization import search
+
+LEARNERS = ("automata", "annealing")
+
+
+def found(problem: Problem, learner: str, runs: int) -> list[np.ndarray]:
+    results = search(Engine(problem), learner, {}, runs=range(runs))
+    return [answer.plan.decision for answer, _ in results]
+
+
+def against_emsr(system: int, runs: int) -> list[str]:
+    """The gain over the best of EMSR-a and EMSR-b, each with and without overbooking."""
+    problem = load_scenario(f"airline-{system}").problem()
+    rules = [rule(overbook=o).decision for rule in problem.heuristics.values() for o in (0, 1)]
+    cells = []
+    for learner in LEARNERS:
+        scored = jaxsim.evaluate(problem, rules + found(problem, learner, runs))
+        means = scored.value.mean
+        rule, worst = means[: len(rules)].argmax(), len(rules) + means[len(rules) :].argmin()
+        gain = scored.difference(worst, rule)
+        cells.append(
+            f"{100 * gain.mean / means[rule]:+.3f} ± {100 * gain.half_width / means[rule]:.3f}"
+        )
+    return [f"{means[rule]:.2f}", *cells]
+
+
+def against_optimum(system: int, runs: int) -> list[str]:
+    """The exact shortfall from the best static limits, with cancellations at departure."""
+    problem = load_scenario(f"airline-{system}").replace(cancel_timing="departure").problem()
+    best = jaxsim.solve(problem).value.mean[0]
+    worst = [
+        jaxsim.solve(problem, found(problem, name, runs)).value.mean.min() for name in LEARNERS
+    ]
+    return [f"{best:.2f}", *(f"{100 * (1 - value / best):.3f}" for value in worst)]
+
+
+if __name__ == "__main__":
+    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 5
+    for title, reference, row, systems in (
+        ("Gain over EMSR, paired", "best EMSR", against_emsr, range(1, 16)),
+        ("Shortfall from the best static limits", "optimum", against_optimum, (11, 12, 13)),
+    ):
+        print(f"\n{title}: per cent, worst of {runs} runs\n")
+        print(f"| system | {reference} | {' | '.join(LEARNERS)} |\n|--:|--:|--:|--:|")
+        for system in systems:
+            print(f"| {system} | {' | '.join(row(system, runs))} |", flush=True)

@@ -1,6 +1,6 @@
 """Do the limits that the searches find beat EMSR on the 15 flights, and reach the exact best?
 
-`python -m benchmarks.flights_study [RUNS]`. Each figure is the worst of the runs, in per cent.
+`python -m benchmarks.flights_study [RUNS [SYSTEM …]]`. Each figure is the worst of the runs.
 """
 
 import sys
@@ -25,7 +25,9 @@ def found(problem: Problem, learner: str, runs: int) -> list[np.ndarray]:
 def against_emsr(system: int, runs: int) -> list[str]:
     """The gain over the best of EMSR-a and EMSR-b, each with and without overbooking."""
     problem = load_scenario(f"airline-{system}").problem()
-    rules = [rule(overbook=o).decision for rule in problem.heuristics.values() for o in (0, 1)]
+    rules = [
+        rule(overbook=o).decision for rule in problem.heuristics.values() for o in (False, True)
+    ]
     cells = []
     for learner in LEARNERS:
         scored = jaxsim.evaluate(problem, rules + found(problem, learner, runs))
@@ -49,7 +51,7 @@ def against_optimum(system: int, runs: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 5
+    runs, *chosen = [int(argument) for argument in sys.argv[1:]] or [5]
     for title, reference, row, systems in (
         ("Gain over EMSR, paired", "best EMSR", against_emsr, range(1, 16)),
         ("Shortfall from the best static limits", "optimum", against_optimum, (11, 12, 13)),
@@ -57,4 +59,5 @@ if __name__ == "__main__":
         print(f"\n{title}: per cent, worst of {runs} runs\n")
         print(f"| system | {reference} | {' | '.join(LEARNERS)} |\n|--:|--:|--:|--:|")
         for system in systems:
-            print(f"| {system} | {' | '.join(row(system, runs))} |", flush=True)
+            if system in (chosen or systems):
+                print(f"| {system} | {' | '.join(row(system, runs))} |", flush=True)

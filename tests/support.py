@@ -77,6 +77,26 @@ def bowl(space, centre, direction="min", **options):
     return jaxsim.Problem(simulator, space, objective, jaxsim.Horizon(1), **options)
 
 
+def small_inventory(**keys):
+    """Three periods with demand 0..9, whose optima are `INVENTORY_OPTIMA`."""
+    demand = jaxsim.Empirical(values=range(10))
+    return jaxsim.Inventory(
+        horizon=3, capacity=20, initial_stock=5, holding_cost=1, demand=demand, **keys
+    )
+
+
+INVENTORY_OPTIMA = [
+    ({"orders": orders, "order_cost": order_cost, "shortage_cost": shortage_cost}, best)
+    for orders, optima in (
+        ([0, 10], (10.44, 24.745, 10.49, 31.635)),
+        (None, (7.5, 13.5, 10.49, 25.785)),
+    )
+    for (order_cost, shortage_cost), best in zip(
+        ((0, 1), (0, 10), (5, 1), (5, 10)), optima, strict=True
+    )
+]
+
+
 class Finished(NamedTuple):
     status: int
     out: str

@@ -112,6 +112,7 @@ def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any)
         by = "period and state" if process.table_shape else "period (the process has no table)"
         note += f" The decision is a table of actions, numbered from 0, by {by}."
     details = {"value_estimate": float(estimate.mean), "trees": trees, "curve": curve}
+    details["action_names"] = list(problem.control.action_names)
     return Answer(plan, (note,), details)
 
 

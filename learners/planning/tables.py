@@ -63,10 +63,13 @@ def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> 
     if not control.process.table_shape or counts.any(-1).sum(0).max() > 1:
         timed = Timed(process=control.process, periods=len(table))
         axes = ("period", *control.table_axes)
-        control = Control(timed, control.discount, None, None, axes, control.action_names)
+        control = Control(
+            timed, control.discount, table_axes=axes, action_names=control.action_names
+        )
         return Plan(with_table(replace(problem, control=control)), table.ravel().astype(np.int32))
-    table = table.max(0).astype(
-        np.int32
-    )  # a cell was met in one period only, so it tells the period
-    own = control.simplify(table) if control.simplify else None
-    return Plan(with_table(problem), table) if own is None else Plan(problem, own)
+    table, met = table.max(0).astype(np.int32), counts.any((0, 2))  # each cell has one period
+    if control.nearest and control.tabulate:
+        own = control.nearest(table)
+        if (control.tabulate(own) == table)[met].all():
+            return Plan(problem, own)
+    return Plan(with_table(problem), table)

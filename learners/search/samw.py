@@ -92,7 +92,7 @@ class SAMW(driver.SearchLearner):
     def _unscaled(self, value: Array) -> Array:
         return self.ends[0] + value * (self.ends[1] - self.ends[0])
 
-    def init(self, key: Array, scores: Array | None = None) -> SAMWState:  # type: ignore[override]
+    def init(self, key: Array, scores: Array | None = None) -> SAMWState:
         """Stale estimates start from `scores`, one for each policy."""
         by_place, by_partition = jnp.zeros(self._uniform.shape), jnp.zeros(self.partitions)
         values = by_place if scores is None else self._dealt(self._scaled(scores))

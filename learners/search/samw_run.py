@@ -198,7 +198,8 @@ def run(
             estimate comes from one sampled policy. "stale" simulates only that one, and
             "threshold" only the heavier ones; the rest keep their last value, and the sample
             means and the bound are then of those kept values.
-        iterations: T, or fewer if the budget ends first. By default what the budget pays for.
+        iterations: T, or fewer if the budget ends first. By default as many as the budget
+            would pay for if no policy fell below the threshold.
         beta: a constant β. By default 1 + √(1/T); for "single", 1 + 1/k for k² iterations and
             then a restart, with T rounded down to the end of such an epoch.
         threshold: the weight ε for that variant. By default a hundredth of the first weights.

@@ -15,7 +15,7 @@ from jaxsim.problem import Exact, Solution
 from jaxsim.space import Space
 
 MAX_WORK = 300_000
-"""Of the search for the best limits: expected requests × classes², with room for wide states."""
+"""Of the search for the best limits: about the expected requests × classes²."""
 
 
 def _no_show_probability(terms: Terms) -> float:

@@ -134,15 +134,14 @@ class Induction:
         details = {"optimal_orders": orders, "order_up_to_cost": float(own["total_cost"])}
         return Solution(levels, best, note, details)
 
-    def levels_of(self, table: NDArray[Any]) -> NDArray[Any] | None:
-        """The levels that order as `table` does at every stock that it can meet, if any do."""
-        try:
-            table = self._allowed(table)
-            met = self._occupancy(table) > 0
-        except NoExactSolution:
-            return None
-        same = ((self._up_to(self.levels) == table[:, None]) | ~met[:, None]).all(-1)
-        return self.levels[same.argmax(1)] if same.any(1).all() else None
+    def tabulate(self, levels: NDArray[Any]) -> NDArray[Any]:
+        return self._up_to(np.asarray(levels)).ravel()
+
+    def nearest(self, table: NDArray[Any]) -> NDArray[Any]:
+        """In each period, the level closest to the highest stock that the table orders up to."""
+        orders = self.process.orders[self._allowed(table)]
+        reached = np.where(orders > 0, self._stocks + orders, 0).max(1)
+        return self.levels[np.abs(self.levels - reached[:, None]).argmin(1)]
 
     def solvers(self) -> tuple[Exact, Exact]:
         """For order-up-to levels, and for tables."""

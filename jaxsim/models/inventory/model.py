@@ -88,13 +88,14 @@ class Inventory(Model):
             process,
             discount=float(self.discount),
             exact_table=exact_table,
-            simplify=induction.levels_of,
+            tabulate=induction.tabulate,
+            nearest=induction.nearest,
             table_axes=("period", "stock"),
             action_names=tuple(f"order {order}" for order in orders),
         )
         return controlled(
             control,
-            order_up_to,  # type: ignore[arg-type]
+            order_up_to,
             space,
             Objective("total_cost", "min", bounds=(0.0, self._dearest())),
             Horizon(self.horizon),

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Horizon
 from jaxsim.spec import Count, NonNegative
 from jaxsim.statistics import Estimate
 from learners.job import Answer, Job, run_by_run
@@ -72,7 +71,7 @@ def _sizes(
 
 def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any) -> Answer:
     problem = job.problem
-    assert problem.control is not None and isinstance(problem.length, Horizon)
+    assert problem.control is not None
     process, periods = problem.control.process, job.engine.steps(problem.space.low[None])
     sizes, trees = _sizes(job, samples, trees, periods, process.actions)
     cells = math.prod(process.table_shape or ())

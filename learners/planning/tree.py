@@ -85,7 +85,7 @@ class Tree(Pytree):
 
     @partial(jax.jit, static_argnames=("count", "cells"))
     def grow(self, key: Array, count: int, cells: int) -> tuple[Array, Tally]:
-        """Independent trees: their values, and their samples as [trees, periods, cells, actions]."""
+        """The values of independent trees, and their samples, [trees, periods, cells, actions]."""
 
         def one(index: Array) -> tuple[Array, Tally]:
             stream = Stream(fold_in(key, index))

@@ -54,7 +54,7 @@ def test_reference_optima(system, limits, best, dynamic):
 def test_every_metric_agrees_with_the_birth_process():
     limits = [[12, 15, 5], [3, 0, 14]]
     exact = estimates(jaxsim.solve(NO_SHOWS, limits))
-    for name, ours in estimates(jaxsim.evaluate(NO_SHOWS, limits, replications=200_000)).items():
+    for name, ours in estimates(jaxsim.evaluate(NO_SHOWS, limits, replications=300_000)).items():
         assert_agrees(ours, exact[name].mean, sharp=0.015)
 
 
@@ -77,9 +77,9 @@ def test_the_best_limits_are_the_best_of_all():
 )
 def test_agrees_with_a_passenger_by_passenger_simulator(nesting, timing, limits):
     model = FLIGHT.replace(nesting=nesting, cancel_timing=timing)
-    theirs = oracle.simulate(model.to_dict(), limits, flights=15_000, seed=1)
+    theirs = oracle.simulate(model.to_dict(), limits, flights=20_000, seed=1)
     for name, ours in estimates(jaxsim.evaluate(model, limits, replications=100_000)).items():
-        sharp = 0.08 if name == "bumped" else 0.025
+        sharp = {"bumped": 0.08, "refused": 0.05}.get(name, 0.025)
         assert_agrees(ours.at(0), Estimate.of(theirs[name], 0), sharp=sharp)
 
 

@@ -59,7 +59,7 @@ def test_values_with_a_discount_and_a_fixed_cost():
     levels = [[14, 5, 9, 0], [9, 14, 0, 5]]
     exact = jaxsim.solve(SHOP, levels)
     np.testing.assert_allclose(exact.value.mean, [over_every_path(SHOP, x) for x in levels])
-    simulated = jaxsim.evaluate(SHOP, levels, replications=200_000)
+    simulated = jaxsim.evaluate(SHOP, levels, replications=500_000)
     assert_agrees(simulated.value, exact.value.mean, sharp=0.01)
     for name, metric in exact.metrics.items():
         assert_agrees(simulated.metrics[name], metric.mean, sharp=0.01)

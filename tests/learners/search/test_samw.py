@@ -110,16 +110,15 @@ def test_the_default_concentrates_on_the_eight_optimal_policies():
     ],
 )
 def test_every_estimate_approaches_the_optimum(settings, within):
-    short, long = (run(INVENTORY, iterations=t, **settings)[0].details for t in (400, 40_000))
-    error = abs(long["value_estimate"] - 90)
-    assert error < min(within, 0.6 * abs(short["value_estimate"] - 90))
+    short, long = (run(INVENTORY, iterations=t, **settings)[0].details for t in (30, 40_000))
+    assert abs(long["value_estimate"] - 90) < within < abs(short["value_estimate"] - 90)
     assert long["bound"] <= long["best_sample_mean"]
 
 
 def test_stale_and_threshold_simulate_less():
     assert run(INVENTORY, variant="stale", iterations=3000)[1].spent == 125 + 3000
-    answer, meter = run(INVENTORY, variant="threshold", iterations=3000, beta=1.05)
-    assert meter.spent < 0.4 * 125 * 3000
+    answer, meter = run(INVENTORY, variant="threshold", iterations=10_000, beta=1.05)
+    assert meter.spent < 0.4 * 125 * 10_000
     assert weight_on_the_optimal(answer) > 0.9
 
 

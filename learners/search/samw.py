@@ -97,7 +97,8 @@ class SAMW(driver.SearchLearner):
         by_place, by_partition = jnp.zeros(self._uniform.shape), jnp.zeros(self.partitions)
         values = by_place if scores is None else self._dealt(self._scaled(scores))
         sums = [Total(zeros, zeros) for zeros in (by_place, by_partition, by_partition)]
-        return SAMWState(key, *map(jnp.int32, (0, 1, 1)), self._uniform, values, *sums)
+        zero, one = jnp.int32(0), jnp.int32(1)
+        return SAMWState(key, zero, one, one, self._uniform, values, *sums)
 
     def _weights(self, state: SAMWState) -> Array:
         """The φ of the next iteration."""

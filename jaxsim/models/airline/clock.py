@@ -132,7 +132,7 @@ class Flight(Simulator):
         return (market, tuple(after(k, pool) for k, pool in enumerate(pools)), limits), sums
 
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
-        shown = sum((pool >> 16) - (pool & _LEAVING) for pool in state[1]).astype(float)
+        shown = jnp.asarray(sum((pool >> 16) - (pool & _LEAVING) for pool in state[1]), float)
         bumped = jnp.maximum(shown - self.capacity, 0)
         return {
             "revenue_rate": (totals["paid"] - self.bump_cost * bumped) / self.horizon,
@@ -156,7 +156,8 @@ class WideFlight(Flight):
     def init(self, decision: Array, stream: Stream) -> Any:
         none = jnp.zeros_like(decision[:1])
         limits = jnp.concatenate([decision[self.order] << 16, none])  # the last row takes nobody
-        log = Event(*[jnp.zeros(self.block, jnp.int32)] * 4, jnp.zeros(self.block))
+        blank = jnp.zeros(self.block, jnp.int32)
+        log = Event(blank, blank, blank, blank, jnp.zeros(self.block))
         return self._market(stream), (none[0],), limits, log, jnp.uint32(0)
 
     def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:

@@ -84,7 +84,7 @@ class Induction:
         costs += process.order_cost * ordered
         totals = {"left": left.sum(), "lost": lost.sum(), "ordered": ordered.sum()}
         total_cost = costs @ self.discount ** np.arange(process.horizon)
-        return {"total_cost": total_cost, **process.metrics(totals)}  # type: ignore[dict-item]
+        return {"total_cost": total_cost, **process.metrics(totals)}
 
     def value(self, levels: NDArray[Any]) -> dict[str, float]:
         return self.table_value(self._up_to(levels))

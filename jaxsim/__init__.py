@@ -16,6 +16,8 @@ from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationE
 from jaxsim.exact import solve
 from jaxsim.function import from_function
 from jaxsim.models.hedging.model import Hedging, Market
+from jaxsim.models.airline.model import Airline, FareClass
+from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product
 from jaxsim.models.tabular.model import Tabular
@@ -29,6 +31,7 @@ from jaxsim.statistics import Estimate
 from jaxsim.stream import Stream
 
 __all__ = [
+    "Airline",
     "Constant",
     "DecisionProcess",
     "DriftWarning",
@@ -36,10 +39,12 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Exponential",
+    "FareClass",
     "Gamma",
     "Hedging",
     "Horizon",
     "InputError",
+    "Inventory",
     "Lognormal",
     "Machine",
     "Maintenance",

@@ -9,4 +9,5 @@ from learners.search.automata import Automata
 from learners.search.pathwise import Pathwise
 from learners.search.spsa import SPSA
 
-__all__ = ['Annealing', 'Automata', 'MCAT', 'NeuralSMART', 'Pathwise', 'Recommendation', 'SMART', 'SPSA', 'optimize']
+from learners.search.samw import SAMW
+__all__ = ['Annealing', 'Automata', 'Recommendation', 'SAMW', 'optimize']

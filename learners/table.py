@@ -6,11 +6,14 @@ from typing import NamedTuple
 from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Problem, SteadyState
 from jaxsim.process import has_table
+from jaxsim.problem import Horizon, Problem
 from learners import heuristics
 from learners.control import mcat, neural_smart, smart
 from learners.job import Answer
 from learners.search import annealing, auto, automata, select
 from learners.search import annealing, automata, pathwise, spsa
+from learners.planning import multistage
+from learners.search import annealing, automata, samw_run
 
 
 class Need(NamedTuple):
@@ -42,6 +45,9 @@ _TABLE = Need(
     lambda problem: _PROCESS.met_by(problem) and has_table(problem),
 )
 _EPOCHS = "decision epochs"
+_FINITE_PROCESS = Need(
+    "a decision process with a finite horizon",
+    lambda problem: problem.control is not None and isinstance(problem.length, Horizon),
 
 LEARNERS: dict[str, Entry] = {
     "auto": Entry(auto.run, _ANY),
@@ -54,6 +60,9 @@ LEARNERS: dict[str, Entry] = {
     "neural-smart": Entry(neural_smart.run, _PROCESS, _EPOCHS),
     "spsa": Entry(spsa.run, _ANY),
     "pathwise": Entry(pathwise.run, _DIFFERENTIABLE),
+    "samw": Entry(samw_run.run, _ANY),  # real decisions need its list of candidates
+    "ams": Entry(multistage.adaptive, _FINITE_PROCESS, "decision epochs"),
+    "nms": Entry(multistage.equal, _FINITE_PROCESS, "decision epochs"),
 }
 
 

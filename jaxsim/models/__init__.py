@@ -1,6 +1,8 @@
 """The shipped models, by the name that a scenario's `model` key gives."""
 
 from jaxsim.models.hedging.model import Hedging
+from jaxsim.models.airline.model import Airline
+from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.transfer_line.model import TransferLine
@@ -11,4 +13,6 @@ MODELS: dict[str, type[Model]] = {
     "maintenance": Maintenance,
     "tabular": Tabular,
     "hedging": Hedging,
+    "airline": Airline,
+    "inventory": Inventory,
 }

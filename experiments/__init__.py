@@ -7,16 +7,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments import plots
+    from experiments.comparison.driver import compare
+    from experiments.comparison.results import load_run
     from experiments.scenarios import load_scenario
 
 _HOMES = {
+    "compare": "comparison.driver",
+    "load_run": "comparison.results",
     "load_scenario": "scenarios",
 }
 
-__all__ = ["load_scenario"]
+__all__ = ["compare", "load_run", "load_scenario", "plots"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

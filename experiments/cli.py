@@ -117,6 +117,53 @@ def optimize(
     )
 
 
+@app.command()
+def compare(
+    scenarios: Annotated[
+        list[str], Argument(metavar="SCENARIO...", help="TOML files or shipped names.")
+    ],
+    learners: Annotated[
+        list[str], Option("--learner", metavar="NAME", help="Give it once for each learner.")
+    ],
+    out: Annotated[Path, Option(help="The run folder. The same command again resumes it.")],
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A scenario's key, a setting, or LEARNER.SETTING. A list of values is swept.",
+        ),
+    ] = None,
+    runs: Annotated[int, Option(help="Independent runs of each learner on each scenario.")] = 10,
+    budget: Budget = None,
+    replications: Annotated[int | None, Option(help="To re-score each recommendation.")] = None,
+    duration: Duration = None,
+    warmup: Warmup = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler to send the work to.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Run learners on scenarios many times, into tables and a report."""
+    from experiments.commands import comparison
+
+    comparison.compare(
+        scenarios,
+        learners,
+        settings or [],
+        out,
+        as_json,
+        runs=runs,
+        budget=budget,
+        replications=replications,
+        duration=duration,
+        warmup=warmup,
+        scheduler=scheduler,
+        seed=seed,
+    )
+
+
 def main() -> None:
     """Bad input ends with status 2, and a failure of the work with 1; neither has a traceback."""
     try:

@@ -1,9 +1,11 @@
 """`--set KEY=VALUE`: a learner's setting, or a key of the scenario such as `classes.0.fare`."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from inspect import signature
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from experiments.scenarios import from_keys, parse_toml
+from experiments.scenarios import parse_toml
 from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Model, Problem, as_problem
 from jaxsim.spec import settings_of
@@ -41,31 +43,80 @@ def scenario_keys(model: Model | Problem) -> list[str]:
     return list(type(model).model_fields) if isinstance(model, Model) else []
 
 
+def is_scenario_key(model: Model | Problem, path: str) -> bool:
+    return _parts(path)[0] in scenario_keys(model)
+
+
 def apply_settings(
     model: Model | Problem, learner: str, settings: Mapping[str, Any]
 ) -> tuple[Model | Problem, dict[str, Any]]:
     """The model with its keys changed, and the settings that are the learner's."""
-    changes = {k: v for k, v in settings.items() if k.split(".")[0] in scenario_keys(model)}
-    if changes and isinstance(model, Model):
-        keys = model.to_dict()
-        for path, value in changes.items():
-            _assign(keys, path, value)
-        model = from_keys(keys)
+    changes = {k: v for k, v in settings.items() if is_scenario_key(model, k)}
+    model = change(model, changes)
     known = settings_of(find(learner, as_problem(model)).run)
     for name in settings.keys() - changes.keys() - known.keys():
         raise unknown("setting", name, [*known, *scenario_keys(model)])
     return model, {k: v for k, v in settings.items() if k not in changes}
 
 
-def _assign(keys: dict[str, Any], path: str, value: Any) -> None:
-    *parents, last = path.replace("[", ".").replace("]", "").split(".")
+def change(model: Model | Problem, changes: Mapping[str, Any]) -> Model | Problem:
+    """A checked copy of the model, with a new value at each path."""
+    if not changes or not isinstance(model, Model):
+        return model
+    keys = model.to_dict()
+    for path, value in changes.items():
+        place, last = _locate(keys, path)
+        place[last] = value
+    return type(model)(**keys)
+
+
+def sweeps_key(model: Model, path: str, value: Any) -> bool:
+    """Whether `value` is a list of values for a scenario's key: it nests deeper than the key."""
+    place, last = _locate(model.to_dict(), path)
+    if isinstance(place, list) or last in place:
+        return _depth(value) > _depth(place[last])
+    field = type(model).model_fields.get(path)
+    return _depth(value) > (_type_depth(field.annotation) if field else 0)
+
+
+def sweeps_setting(run: Callable[..., Any], name: str, value: Any) -> bool:
+    """The same for a learner's setting, whose depth its annotation gives."""
+    parameter = signature(run).parameters.get(name)
+    return _depth(value) > (_type_depth(parameter.annotation) if parameter else 0)
+
+
+def _depth(value: Any) -> int:
+    return 1 + max(map(_depth, value), default=0) if isinstance(value, list | tuple) else 0
+
+
+def _type_depth(annotation: Any) -> float:
+    origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is Any:
+        return math.inf
+    if origin is Literal:
+        return 0
+    inner = map(_type_depth, arguments[:1] if origin is Annotated else arguments)
+    return (origin in (tuple, list, Sequence)) + max(inner, default=0)
+
+
+def _parts(path: str) -> list[str]:
+    return path.replace("[", ".").replace("]", "").split(".")
+
+
+def _locate(keys: dict[str, Any], path: str) -> tuple[Any, Any]:
+    """The table or list that holds `path`, and its key or position there."""
+    *parents, last = _parts(path)
     place: Any = keys
     try:
         for part in parents:
             place = place[int(part) if isinstance(place, list) else part]
-        place[int(last) if isinstance(place, list) else last] = value
+        if isinstance(place, list):
+            return place, range(len(place))[int(last)]
+        if isinstance(place, dict):
+            return place, last
     except (LookupError, TypeError, ValueError):
-        raise InputError(
-            f"--set {path}: the scenario has no such place; `simoptax show` prints its keys, "
-            "and entries of a list count from 0"
-        ) from None
+        pass
+    raise InputError(
+        f"--set {path}: the scenario has no such place; `simoptax show` prints its keys, "
+        "and entries of a list count from 0"
+    )

@@ -1,14 +1,22 @@
 """`optimize`."""
 
+import time
 from pathlib import Path
 from typing import Any
 
 import learners
 from experiments.commands.terminal import print_result, progress_bar
+from experiments.comparison.cell import Finish, record
+from experiments.comparison.folder import RunFolder, claim
+from experiments.comparison.grid import Cell, Terms, configuration, precision, scenario_name
 from experiments.files.decisions import parse_decision
+from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
-from jaxsim.problem import as_problem
+from jaxsim.engine.batch import MEMORY
+from jaxsim.problem import Plan, as_problem
+from jaxsim.spec import settings_checker
+from learners.job import Answer
 
 
 def optimize(
@@ -23,8 +31,41 @@ def optimize(
     model, settings = apply_settings(load_scenario(scenario), learner, parse_settings(assignments))
     problem = as_problem(model)
     current = None if baseline is None else parse_decision(baseline, problem.space)
-    with progress_bar(f"Searching with {learner}") as progress:
-        result = learners.optimize(
-            problem, learner, baseline=current, progress=progress, **options, **settings
-        )
-    print_result(result, as_json)
+    options = settings_checker(learners.optimize, "argument")(options)
+
+    def search() -> learners.Recommendation:
+        with progress_bar(f"Searching with {learner}") as progress:
+            result = learners.optimize(
+                problem, learner, baseline=current, progress=progress, **options, **settings
+            )
+        print_result(result, as_json)  # first, so that a full disk cannot lose it
+        return result
+
+    if out is None:
+        search()
+        return
+    cell = Cell(scenario_name(scenario), model, learner, learner, settings, options["budget"])
+    terms = Terms(1, options["seed"], None, options["duration"], options["warmup"], precision())
+    described = configuration("optimize", [cell], terms) | {"baseline": plain(current)}
+    with claim(out, described) as folder:
+        start = time.perf_counter()
+        result = search()
+        _keep(folder, cell, terms, result, time.perf_counter() - start)
+
+
+def _keep(
+    folder: RunFolder, cell: Cell, terms: Terms, result: learners.Recommendation, seconds: float
+) -> None:
+    """Write the result, and its trace as a comparison of one cell and one run."""
+    from experiments.comparison.driver import write_tables  # pandas and Matplotlib import slowly
+    from experiments.comparison.results import Comparison
+    from experiments.report import optimization_page
+
+    folder.write("result.json", json_bytes(result.to_dict()))
+    answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
+    finish = Finish(answer, result.trace, result.details["steps"])
+    scored = record(as_problem(cell.model), [finish], terms, MEMORY, seconds)
+    folder.keep(0, scored)
+    comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})
+    write_tables(folder, comparison)
+    folder.write("report.html", optimization_page(comparison, result))

@@ -1,0 +1,35 @@
+"""`compare`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from experiments.commands.terminal import print_result, progress_bar
+from experiments.comparison import driver
+from experiments.settings import parse_settings
+
+
+def compare(
+    scenarios: list[str],
+    learners: list[str],
+    assignments: list[str],
+    out: Path,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    settings = parse_settings(assignments)
+    try:
+        with progress_bar("Comparing") as progress:
+            comparison = driver.compare(
+                scenarios, learners, settings=settings, out=out, progress=progress, **options
+            )
+    except KeyboardInterrupt:
+        print(f"Stopped. Finished cells are in {out}; the same command resumes.", file=sys.stderr)
+        raise SystemExit(130) from None
+    print_result(comparison, as_json)
+    if not as_json:
+        print(f"Report: {out / 'report.html'}")
+    if comparison.failures:
+        count = f"{len(comparison.failures)} of {len(comparison.summary)} cells failed"
+        print(f"Error: {count}: see {out / 'failures'}", file=sys.stderr)
+        raise SystemExit(1)

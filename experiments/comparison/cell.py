@@ -1,0 +1,225 @@
+"""Run one cell, and re-score what its runs recommended on streams that all cells share."""
+
+import json
+import platform
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.comparison.grid import Cell, Terms
+from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
+from jaxsim.engine.batch import Engine, Progress
+from jaxsim.engine.evaluation import evaluate
+from jaxsim.errors import DriftWarning, InputError, NoExactSolution
+from jaxsim.problem import Problem, as_problem
+from jaxsim.results import Evaluation
+from learners.job import Answer, Checkpoint
+from learners.optimization import search
+
+_BATCH, _WIDE_BATCH = 32, 128  # decisions a call, whatever the runs found: one shape to compile
+_PACKAGES = ("simoptax", "jax", "jaxlib", "optax", "numpy", "scipy")
+
+
+class Record(NamedTuple):
+    """A finished cell. A *point* is what one run recommended at one time."""
+
+    facts: dict[str, Any]
+    arrays: dict[str, NDArray[Any]]
+
+    def to_bytes(self) -> bytes:
+        facts = np.bytes_(json.dumps(self.facts).encode())
+        return npz_bytes({"facts": facts, **self.arrays})
+
+    @classmethod
+    def parse(cls, content: bytes) -> "Record":
+        arrays = parse_npz(content)
+        if "facts" not in arrays:
+            raise ValueError("not the record of a cell")
+        return cls(json.loads(arrays.pop("facts").item()), arrays)
+
+    @property
+    def finals(self) -> NDArray[np.intp]:
+        """The last point of each run."""
+        return np.flatnonzero(np.diff(self.arrays["run"], append=-1))
+
+    def family(self, point: int) -> str:
+        return self.facts["families"][self.arrays["group"][point]]
+
+    def decision(self, point: int) -> NDArray[Any]:
+        return self.arrays[f"decisions_{self.arrays['group'][point]}"][self.arrays["row"][point]]
+
+
+class Failure(NamedTuple):
+    message: str  # one line
+    traceback: str = ""
+    bad_input: bool = False
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        bad_input = isinstance(error, InputError)
+        message = str(error) if bad_input else f"{type(error).__name__}: {error}"
+        return cls(" ".join(message.split()), "".join(traceback.format_exception(error)), bad_input)
+
+
+class Finish(NamedTuple):
+    """What is kept of one run before it is scored."""
+
+    answer: Answer
+    trace: Sequence[tuple[int, Any]]  # (spent, plan), ending with the answer
+    steps: int
+
+
+def run_cell(
+    cell: Cell,
+    terms: Terms,
+    memory: int,
+    checkpoint: Checkpoint | None = None,
+    progress: Progress | None = None,
+) -> Record | Failure:
+    """Whatever goes wrong within the cell is its own failure. A full disk is everybody's."""
+    start = time.perf_counter()
+    try:
+        problem = as_problem(cell.model)
+        results = search(
+            Engine(problem, terms.duration, terms.warmup, memory),
+            cell.algorithm,
+            cell.settings,
+            runs=range(terms.runs),
+            budget=cell.budget,
+            seed=terms.seed,
+            progress=progress,
+            checkpoint=checkpoint,
+        )
+        finishes = [Finish(answer, run.trace, run.steps) for answer, run in results]
+        return record(problem, finishes, terms, memory, time.perf_counter() - start)
+    except WriteError:
+        raise
+    except Exception as error:
+        return Failure.of(error)
+
+
+class _Group:
+    """The distinct decisions of one policy family, and then their scores."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.decisions: list[NDArray[Any]] = []
+        self.parts: list[Evaluation] = []
+        self._rows: dict[bytes, int] = {}
+
+    def add(self, decision: Any) -> int:
+        decision = np.asarray(decision, self.problem.space.dtype)
+        row = self._rows.setdefault(decision.tobytes(), len(self.decisions))
+        if row == len(self.decisions):
+            self.decisions.append(decision)
+        return row
+
+    def score(self, searched: bool, **options: Any) -> None:
+        batch = (_WIDE_BATCH if self.problem.wide else _BATCH) if searched else 1
+        decisions = np.stack(self.decisions)
+        with warnings.catch_warnings(action="ignore", category=DriftWarning):  # kept as a note
+            for first in range(0, len(decisions), batch):
+                padded = np.minimum(first + np.arange(batch), len(decisions) - 1)
+                self.parts.append(evaluate(self.problem, decisions[padded], **options))
+
+    def at(self, row: int) -> tuple[Evaluation, int]:
+        part, index = divmod(row, len(self.parts[0].decisions))
+        return self.parts[part], index
+
+
+def record(
+    problem: Problem, finishes: Sequence[Finish], terms: Terms, memory: int, seconds: float
+) -> Record:
+    """Score every point of every run. `seconds` is what the search took."""
+    groups: list[_Group] = []
+    numbers: dict[Problem, int] = {}
+    points = []
+    for run, finish in enumerate(finishes):
+        for spent, plan in finish.trace:
+            number = numbers.setdefault(plan.problem, len(groups))
+            if number == len(groups):
+                groups.append(_Group(plan.problem))
+            points.append((run, spent, number, groups[number].add(plan.decision)))
+    for group in groups:
+        group.score(
+            searched=any(spent for _, spent, _, _ in points),
+            replications=terms.replications or problem.replications,
+            duration=terms.duration,
+            warmup=terms.warmup,
+            seed=terms.seed,
+            memory=memory,
+        )
+
+    finals = list({run: (number, row) for run, _, number, row in points}.values())
+    quick = problem.exact is not None and problem.exact.quick
+    exact = {(n, row): _exact_value(groups[n], row) for n, row in set(finals) if quick}
+    values = [part.value.at(i) for part, i in (groups[n].at(row) for _, _, n, row in points)]
+    scored = [groups[number].at(row) for number, row in finals]
+    arrays = {
+        **dict(zip(("run", "spent", "group", "row"), np.array(points, np.int64).T, strict=True)),
+        **dict(zip(("mean", "low", "high"), np.array(values, float).T, strict=True)),
+        "exact": np.array([exact.get(point[2:], np.nan) for point in points]),
+        "samples": np.array([np.asarray(part.samples)[i] for part, i in scored]),
+        **{f"decisions_{n}": np.stack(group.decisions) for n, group in enumerate(groups)},
+    }
+    runs = [
+        {
+            "steps": finish.steps,
+            "notes": finish.answer.notes,
+            "details": dict(finish.answer.details),
+            "metrics": {k: m.at(i).to_dict() for k, m in part.metrics.items() if m.mean.ndim == 1},
+        }
+        for finish, (part, i) in zip(finishes, scored, strict=True)
+    ]
+    facts = {
+        "runs": runs,
+        "families": [group.problem.space.name for group in groups],
+        "optimum": _optimum(problem) if quick else None,
+        "notes": sorted({note for part, _ in scored for note in part.notes}),
+        "seconds": seconds,
+        "environment": environment(),
+    }
+    return Record(plain(facts), arrays)
+
+
+def _exact_value(group: _Group, row: int) -> float:
+    problem = group.problem
+    try:
+        metrics = problem.exact.value(group.decisions[row]) if problem.exact else {}
+    except NoExactSolution:
+        return np.nan
+    return float(np.asarray(metrics.get(problem.objective.name, np.nan)))
+
+
+def _optimum(problem: Problem) -> float | None:
+    assert problem.exact is not None
+    try:
+        return float(np.asarray(problem.exact.optimum().metrics[problem.objective.name]))
+    except NoExactSolution:
+        return None
+
+
+@cache
+def environment() -> dict[str, Any]:
+    """The software and the devices of this process."""
+    versions = {name: _version(name) for name in _PACKAGES}
+    return {
+        "versions": {"python": platform.python_version(), **versions},
+        "device": f"{jax.local_devices()[0].device_kind} ({platform.machine()})",
+        "devices": jax.local_device_count(),
+    }
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"

@@ -1,0 +1,78 @@
+"""Cells on a Dask cluster. Workers only compute; their results come back to be written."""
+
+import contextlib
+import logging
+import pickle
+from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
+from functools import cache
+from typing import Any
+
+import jax
+
+from experiments.comparison.cell import Failure, Record, run_cell
+from experiments.comparison.grid import Cell, Terms
+from jaxsim.devices import use_all_cores
+from jaxsim.errors import InputError
+
+CONNECT_SECONDS = 10
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'a scheduler needs Dask: run pip install ".[cluster]" in the simoptax folder'
+        ) from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"scheduler {address!r}: {error}; write it as tcp://HOST:PORT") from None
+    except OSError:
+        raise ConnectionError(
+            f"no Dask scheduler answered at {address} within {CONNECT_SECONDS} s: check the "
+            "address, or leave it out to run in this process"
+        ) from None
+    with client:
+        yield client
+
+
+def run_cells(
+    client: Any, cells: Mapping[int, Cell], terms: Terms, memory: int
+) -> Iterator[tuple[int, Record | Failure]]:
+    """Outcomes as they arrive. Dask gives the cell of a worker that dies to another."""
+    import cloudpickle
+    from distributed import as_completed
+
+    if cells and not client.nthreads():
+        log.warning("The scheduler has no workers yet, so the cells wait for one.")
+    futures = {
+        client.submit(_work, cloudpickle.dumps(cell), terms, memory, pure=False): index
+        for index, cell in cells.items()
+    }
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            outcome = future.result()
+        except CancelledError:
+            raise ConnectionError(
+                "the Dask scheduler has gone or has cancelled the work. Finished cells are kept: "
+                "run the same command again"
+            ) from None
+        except Exception as error:  # the cell killed several workers, or could not reach one
+            outcome = Failure.of(error)
+        yield futures.pop(future), outcome
+        future.release()
+
+
+_set_up_once = cache(use_all_cores)
+
+
+def _work(cell: bytes, terms: Terms, memory: int) -> Record | Failure:
+    """The cell travels as bytes, since unpacking its arrays would start JAX before it is set up."""
+    _set_up_once()
+    with jax.enable_x64(terms.precision == "float64"):
+        return run_cell(pickle.loads(cell), terms, memory)

@@ -1,0 +1,135 @@
+"""`compare`: run the cells that are not finished, here or on a cluster, and keep each outcome."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from experiments.comparison import cluster
+from experiments.comparison.cell import Failure, Record, run_cell
+from experiments.comparison.folder import RunFolder, claim, new_manifest
+from experiments.comparison.grid import (
+    Cell,
+    Learners,
+    Scenarios,
+    Terms,
+    build_cells,
+    configuration,
+    precision,
+)
+from experiments.comparison.results import Comparison
+from experiments.files.writing import csv_bytes, npz_bytes
+from jaxsim.engine.batch import MEMORY, Progress
+from jaxsim.errors import InputError
+from jaxsim.spec import Count, NonNegative, Positive, Seed, checked
+
+MAX_RUNS = 10_000
+MAX_REPLICATIONS = 1 << 20
+
+log = logging.getLogger(__name__)
+
+
+@checked
+def compare(
+    scenarios: Scenarios,
+    learners: Learners,
+    *,
+    runs: Annotated[Count, Field(le=MAX_RUNS)] = 10,
+    budget: Count | None = None,
+    settings: Mapping[str, Any] | None = None,
+    replications: Annotated[Count, Field(ge=2, le=MAX_REPLICATIONS)] | None = None,
+    duration: Positive | None = None,
+    warmup: NonNegative | None = None,
+    seed: Seed = 0,
+    out: Path | None = None,
+    scheduler: str | None = None,
+    memory: Count = MEMORY,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Run every learner on every scenario, and re-score its recommendations on common streams.
+
+    A cell that fails is listed in the result's `failures`, and the others go on.
+
+    Args:
+        scenarios: files or shipped names; or a dict from labels to those, models or problems.
+        learners: names; or a dict from labels to `{"learner": name, "budget": …, **settings}`.
+        runs: independent runs of each cell.
+        budget: of each run, in its learner's unit. By default each learner's own.
+        settings: scenarios' keys and learners' settings, as `--set` takes them. A list of
+            values is swept.
+        replications: to re-score each recommendation. By default the model's own.
+        duration: the measured time of one replication, with `warmup` before it.
+        out: a run folder, which the same call resumes. By default nothing is written.
+        scheduler: the address of a Dask scheduler. By default everything runs in this process.
+        memory: a cap in bytes on the simulations in flight in one process.
+    """
+    cells = build_cells(scenarios, learners, settings or {}, budget)
+    terms = Terms(runs, seed, replications, duration, warmup, precision())
+    manifest = new_manifest(configuration("compare", cells, terms))
+    models = {cell.scenario: cell.model for cell in cells}
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
+        folder, outcomes = None, {}
+        if out is not None:
+            folder = stack.enter_context(claim(out, manifest["configuration"]))
+            manifest, outcomes = folder.manifest() or manifest, folder.outcomes(len(cells))
+        todo = {i: cell for i, cell in enumerate(cells) if not isinstance(outcomes.get(i), Record)}
+
+        def advance(share: float) -> None:
+            if progress:
+                progress((len(cells) - len(todo) + share) / len(cells))
+
+        advance(0)
+        if client is None:
+            arrivals = _run_here(dict(todo), terms, memory, folder, advance)
+        else:
+            arrivals = cluster.run_cells(client, dict(todo), terms, memory)
+        try:
+            for index, outcome in arrivals:
+                if folder:
+                    folder.keep(index, outcome)
+                outcomes[index], cell = outcome, todo.pop(index)
+                if isinstance(outcome, Failure):
+                    log.warning("%s on %s failed: %s", cell.learner, cell.scenario, outcome.message)
+                advance(0)
+        except KeyboardInterrupt:
+            if folder:
+                write_tables(folder, Comparison(manifest, outcomes, models))
+            raise
+        refusals = [o.message for o in outcomes.values() if isinstance(o, Failure) and o.bad_input]
+        if len(refusals) == len(cells):
+            raise InputError(refusals[0])
+
+        comparison = Comparison(manifest, outcomes, models)
+        if folder:
+            from experiments.report import comparison_page  # Matplotlib is slow to import
+
+            write_tables(folder, comparison)
+            folder.write("report.html", comparison_page(comparison))
+    return comparison
+
+
+def _run_here(
+    cells: Mapping[int, Cell],
+    terms: Terms,
+    memory: int,
+    folder: RunFolder | None,
+    progress: Progress,
+) -> Iterator[tuple[int, Record | Failure]]:
+    for index, cell in cells.items():
+        checkpoint = folder.checkpoint(index) if folder else None
+        yield index, run_cell(cell, terms, memory, checkpoint, progress)
+
+
+def write_tables(folder: RunFolder, comparison: Comparison) -> None:
+    for name in ("summary", "results", "progress", "metrics"):
+        folder.write(f"{name}.csv", csv_bytes(getattr(comparison, name)))
+    decisions = {
+        f"cell{cell}_run{run}": decision
+        for cell in comparison.summary.query("status == 'finished'")["cell"]
+        for run, decision in enumerate(comparison.decisions(cell))
+    }
+    folder.write("decisions.npz", npz_bytes(decisions))

@@ -1,0 +1,223 @@
+"""The run folder: who may write to it, and how its finished work survives.
+
+The manifest and the cells are the record, and each has a copy under `spare`. Tables and the report
+are derived from them.
+"""
+
+import contextlib
+import json
+import logging
+import reprlib
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+
+from experiments.comparison.cell import Failure, Record, environment
+from experiments.files.writing import PARTIAL, json_bytes, npz_bytes, parse_npz, write_atomically
+from jaxsim.errors import InputError
+
+T = TypeVar("T")
+
+FORMAT, FORMAT_VERSION = "simoptax run", 1
+_MANIFEST, _LOCK, _SPARE, _FAILURES = "manifest.json", ".lock", "spare", "failures"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class DiskCheckpoint:
+    """The state of one cell's training."""
+
+    path: Path
+
+    def load(self) -> dict[str, NDArray[Any]] | None:
+        try:
+            return parse_npz(self.path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except ValueError:
+            log.warning("%s is damaged, so this cell's training starts again.", self.path)
+            return None
+
+    def save(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        write_atomically(self.path, npz_bytes(arrays))
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    writable: bool = False  # `claim` gives one that is, and that mends what it finds damaged
+
+    def write(self, name: str, content: bytes) -> None:
+        assert self.writable
+        write_atomically(self.path / name, content)
+
+    def manifest(self) -> dict[str, Any] | None:
+        manifest = self._read(_MANIFEST, _parse_manifest)
+        if manifest is None and (self.path / _MANIFEST).exists():
+            raise InputError(
+                f"{self.path / _MANIFEST} is damaged, or is not the manifest of a run: "
+                "restore it, or use another folder"
+            )
+        if manifest and manifest["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {manifest['format_version']}, and this simoptax "
+                f"reads version {FORMAT_VERSION}: upgrade simoptax"
+            )
+        return manifest
+
+    def outcomes(self, cells: int) -> dict[int, Record | Failure]:
+        """What has become of each cell that has been tried."""
+        outcomes: dict[int, Record | Failure] = {}
+        for cell in range(cells):
+            name = _cell_file(cell)
+            if record := self._read(name, Record.parse):
+                outcomes[cell] = record
+            elif (self.path / name).exists():
+                log.warning("%s is damaged, so that cell counts as not run.", self.path / name)
+            elif (failure := self.path / _failure_file(cell)).exists():
+                message, _, rest = failure.read_text("utf-8", "replace").partition("\n")
+                outcomes[cell] = Failure(message, rest)
+        return outcomes
+
+    def keep(self, cell: int, outcome: Record | Failure) -> None:
+        if isinstance(outcome, Failure):
+            text = f"{outcome.message}\n{outcome.traceback}"
+            self.write(_failure_file(cell), text.encode(errors="replace"))
+            return
+        self._write_twice(_cell_file(cell), outcome.to_bytes())
+        (self.path / _failure_file(cell)).unlink(missing_ok=True)
+        self.checkpoint(cell).path.unlink(missing_ok=True)
+
+    def checkpoint(self, cell: int) -> DiskCheckpoint:
+        return DiskCheckpoint(self.path / "checkpoints" / f"{cell:04}.npz")
+
+    def _spare(self, name: str) -> Path:
+        return self.path / _SPARE / Path(name).name
+
+    def _write_twice(self, name: str, content: bytes) -> None:
+        self.write(name, content)
+        write_atomically(self._spare(name), content)
+
+    def _read(self, name: str, parse: Callable[[bytes], T]) -> T | None:
+        """The file, or its spare if it is damaged. None if it is absent, or both are damaged."""
+        first, spare = self.path / name, self._spare(name)
+        if not first.exists():
+            return None
+        for source, other in ((first, spare), (spare, first)):
+            try:
+                content = source.read_bytes()
+                parsed = parse(content)
+            except (ValueError, FileNotFoundError):
+                continue
+            if source == spare:
+                log.warning("%s is damaged, so its spare copy is used.", first)
+            if self.writable and not (other.exists() and other.read_bytes() == content):
+                if source == first and other.exists():
+                    log.warning("%s is damaged, so it is written again.", spare)
+                write_atomically(other, content)
+            return parsed
+        return None
+
+
+def _cell_file(cell: int) -> str:
+    return f"cells/{cell:04}.npz"
+
+
+def _failure_file(cell: int) -> str:
+    return f"{_FAILURES}/{cell:04}.txt"
+
+
+def _parse_manifest(content: bytes) -> dict[str, Any]:
+    manifest = json.loads(content)
+    needed = {"format", "format_version"}
+    if not (isinstance(manifest, dict) and needed <= manifest.keys()):
+        raise ValueError("not a manifest")
+    if manifest["format"] != FORMAT:
+        raise ValueError("another program's manifest")
+    return manifest
+
+
+def new_manifest(configuration: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        **environment(),
+        "configuration": configuration,
+    }
+
+
+@contextlib.contextmanager
+def claim(path: Path, configuration: Mapping[str, Any]) -> Iterator[RunFolder]:
+    """Be the one writer of a folder that is new, empty, or holds a run of this configuration."""
+    folder = RunFolder(path, writable=True)
+    with _lock(path):
+        manifest = folder.manifest()
+        if manifest is None:
+            folder._write_twice(_MANIFEST, json_bytes(new_manifest(configuration)))
+        elif difference := _difference(manifest["configuration"], configuration):
+            raise InputError(
+                f"{path} holds a run with another configuration ({difference}): "
+                "repeat its command to resume it, or use another folder"
+            )
+        elif difference := _difference(manifest["versions"], environment()["versions"]):
+            log.warning("%s was begun with other software (%s).", path, difference)
+        try:
+            yield folder
+        except InputError:
+            if manifest is None and not (path / "cells").exists():  # free for the corrected command
+                for name in (_FAILURES, _SPARE, "checkpoints"):
+                    shutil.rmtree(path / name, ignore_errors=True)
+                (path / _MANIFEST).unlink()
+            raise
+
+
+@contextlib.contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    """The system drops the lock when its process ends, however that happens."""
+    lock = FileLock(path / _LOCK, blocking=False)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        others = {entry.name for entry in path.iterdir()} - {_LOCK, _MANIFEST + PARTIAL}
+        if _MANIFEST in others and not (path / _SPARE).exists():
+            RunFolder(path).manifest()  # refuses another program's, before anything is put there
+        elif others and _MANIFEST not in others:
+            raise InputError(
+                f"{path} holds other files, such as {min(others)}: use a new or an empty folder"
+            )
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another process is writing to {path}: wait for it, or use another folder"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot use {path} as a folder: {error.strerror}; give another") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _difference(there: Any, here: Any, place: str = "") -> str | None:
+    """The first place where two JSON values differ, in words."""
+    if there == here:
+        return None
+    if isinstance(there, dict) and isinstance(here, dict):
+        if there.keys() != here.keys():
+            there, here = list(there), list(here)
+        else:
+            key = next(key for key in here if there[key] != here[key])
+            return _difference(there[key], here[key], f"{place}.{key}".lstrip("."))
+    elif isinstance(there, list) and isinstance(here, list):
+        if len(there) != len(here):
+            return f"{place}: {len(there)} entries there, {len(here)} here"
+        index = next(i for i in range(len(here)) if there[i] != here[i])
+        return _difference(there[index], here[index], f"{place}.{index}")
+    return f"{place}: {reprlib.repr(there)} there, {reprlib.repr(here)} here".lstrip(": ")

@@ -1,0 +1,242 @@
+"""From scenarios, learners and settings to a list of cells, checked before any of them runs."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from experiments.files.writing import plain, stable_repr
+from experiments.scenarios import load_scenario
+from experiments.settings import change, is_scenario_key, scenario_keys, sweeps_key, sweeps_setting
+from jaxsim.engine.replication import schedule
+from jaxsim.errors import InputError, unknown
+from jaxsim.problem import Model, Problem, as_problem
+from jaxsim.spec import Count, settings_checker, settings_of
+from learners.table import find
+
+MAX_CELLS = 10_000
+
+Source = str | Path | Model | Problem
+Scenarios = Source | Sequence[Source] | Mapping[str, Source]
+Learners = str | Sequence[str] | Mapping[str, str | Mapping[str, Any]]
+
+
+class Terms(NamedTuple):
+    """What every cell of a comparison shares."""
+
+    runs: int
+    seed: int
+    replications: int | None  # of the re-scoring
+    duration: float | None
+    warmup: float | None
+    precision: str
+
+
+def precision() -> str:
+    return jax.numpy.result_type(float).name
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: str  # a label, with any swept keys
+    model: Model | Problem
+    learner: str  # likewise
+    algorithm: str  # the learner's name in `simoptax list`
+    settings: Mapping[str, Any]
+    budget: int | None
+    swept: Mapping[str, Any] = field(default_factory=dict)
+
+
+class _Variant(NamedTuple):
+    """One point of a sweep."""
+
+    label: str
+    values: dict[str, Any]
+    swept: dict[str, Any]
+
+
+def build_cells(
+    scenarios: Scenarios, learners: Learners, settings: Mapping[str, Any], budget: int | None
+) -> list[Cell]:
+    """Each setting goes to the scenarios that have such a key, or else to the learners that do."""
+    models, entrants = _models(scenarios), _entrants(learners)
+    settings = {key: _listed(value) for key, value in settings.items()}
+    cells: list[Cell] = []
+    used: set[str] = set()
+    known = ["budget"]
+    for name, base in models.items():
+        changes = {key: value for key, value in settings.items() if is_scenario_key(base, key)}
+        rest = {key: value for key, value in settings.items() if key not in changes}
+        used |= changes.keys()
+        known += scenario_keys(base)
+        swept = [
+            k for k, v in changes.items() if isinstance(base, Model) and sweeps_key(base, k, v)
+        ]
+        for scenario in _variants(name, changes, swept):
+            try:
+                model = change(base, scenario.values)
+                problem = as_problem(model)
+                for label, (algorithm, own) in entrants.items():
+                    run = find(algorithm, problem).run
+                    names = [*settings_of(run), "budget"]
+                    keys = {k: k for k in names} | {f"{label}.{k}": k for k in names}
+                    used |= keys.keys()
+                    known += keys
+                    given = {"budget": budget} | {keys[k]: rest[k] for k in keys if k in rest} | own
+                    lists = [k for k, v in given.items() if sweeps_setting(run, k, v)]
+                    for learner in _variants(label, given, lists):
+                        cells.append(_cell(scenario, model, learner, algorithm, run))
+                    _check_size(len(cells))
+            except InputError as error:
+                raise InputError(f"{scenario.label}: {error}") from None
+    for key in sorted(settings.keys() - used):
+        raise unknown("setting", key, dict.fromkeys(known))
+    _check_distinct(f"{cell.learner} on {cell.scenario}" for cell in cells)
+    return cells
+
+
+def _cell(
+    scenario: _Variant, model: Model | Problem, learner: _Variant, algorithm: str, run: Any
+) -> Cell:
+    settings = dict(learner.values)
+    budget = _check_budget({"budget": settings.pop("budget")})["budget"]
+    settings = settings_checker(run, "setting")(settings)
+    swept = scenario.swept | learner.swept
+    return Cell(scenario.label, model, learner.label, algorithm, settings, budget, swept)
+
+
+def _budget(*, budget: Count | None = None) -> None:
+    """The signature that a learner's own budget is held to."""
+
+
+_check_budget = settings_checker(_budget, "setting")
+
+
+def _variants(name: str, values: dict[str, Any], swept: list[str]) -> Iterator[_Variant]:
+    for key in swept:
+        if not values[key]:
+            raise InputError(f"{key}: the list to sweep is empty; give at least one value")
+    _check_size(math.prod(len(values[key]) for key in swept))
+    for point in itertools.product(*(values[key] for key in swept)):
+        chosen = dict(zip(swept, point, strict=True))
+        words = ", ".join(f"{key}={plain(value)}" for key, value in chosen.items())
+        yield _Variant(f"{name} ({words})" if chosen else name, values | chosen, chosen)
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, range):
+        _check_size(len(value))
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _models(scenarios: Scenarios) -> dict[str, Model | Problem]:
+    if not isinstance(scenarios, Mapping):
+        sources = [scenarios] if isinstance(scenarios, Source) else list(scenarios)
+        names = _names(sources)
+        _check_distinct(names)
+        scenarios = dict(zip(names, sources, strict=True))
+    if not scenarios:
+        raise InputError("scenarios: give at least one")
+    return {
+        str(name): load_scenario(source) if isinstance(source, str | Path) else source
+        for name, source in scenarios.items()
+    }
+
+
+def scenario_name(source: str | Path) -> str:
+    return Path(source).name.removesuffix(".toml")
+
+
+def _names(sources: list[Source]) -> list[str]:
+    """A file goes by its own name, or by its path if another has the same. A model is numbered."""
+    names = [
+        scenario_name(source) if isinstance(source, str | Path) else f"scenario {number}"
+        for number, source in enumerate(sources, 1)
+    ]
+    return [n if names.count(n) == 1 else str(s) for n, s in zip(names, sources, strict=True)]
+
+
+def _entrants(learners: Learners) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Each label's algorithm and own settings."""
+    if not isinstance(learners, Mapping):
+        names = [learners] if isinstance(learners, str) else list(learners)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError('learners: give names, or {"label": {"learner": name, **settings}}')
+        _check_distinct(names)
+        learners = {name: name for name in names}
+    if not learners:
+        raise InputError("learners: give at least one")
+    entrants = {}
+    for label, entry in learners.items():
+        own = dict(entry) if isinstance(entry, Mapping) else {"learner": entry}
+        algorithm = str(own.pop("learner", label))
+        entrants[str(label)] = algorithm, {key: _listed(value) for key, value in own.items()}
+    return entrants
+
+
+def _check_distinct(names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{name} is given {count} times: keep one")
+
+
+def _check_size(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"the limit is {MAX_CELLS:,} cells: sweep fewer values, or split the work")
+
+
+def configuration(command: str, cells: Sequence[Cell], terms: Terms) -> dict[str, Any]:
+    """Everything that decides the results, defaults included, as the manifest holds it."""
+    models = {cell.scenario: cell.model for cell in cells}
+    problems = {label: as_problem(model) for label, model in models.items()}
+    scenarios = {}
+    for label, problem in problems.items():
+        try:
+            schedule(problem, problem.space.low[None], terms.duration, terms.warmup)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+        model, objective = models[label], problem.objective
+        scenarios[label] = {
+            "objective": objective.name,
+            "direction": objective.direction,
+            "unit": objective.unit,
+            "replications": terms.replications or problem.replications,
+            **({"keys": model.to_dict()} if isinstance(model, Model) else _fingerprint(problem)),
+        }
+
+    def described(cell: Cell) -> dict[str, Any]:
+        entry = find(cell.algorithm, problems[cell.scenario])
+        return {
+            "scenario": cell.scenario,
+            "learner": cell.learner,
+            "algorithm": cell.algorithm,
+            "settings": settings_of(entry.run) | dict(cell.settings),
+            "budget": cell.budget,
+            "budget_unit": entry.counts,
+            "swept": cell.swept,
+        }
+
+    content = {"command": command, **terms._asdict(), "scenarios": scenarios}
+    return json.loads(json.dumps(plain(content | {"cells": [described(cell) for cell in cells]})))
+
+
+def _fingerprint(problem: Problem) -> dict[str, str]:
+    """A bare problem has no keys to compare, so its numbers and sizes are hashed."""
+    leaves, structure = jax.tree.flatten((problem.simulator, problem.space))
+    digest = hashlib.sha256(stable_repr((structure, problem.length)).encode())
+    for leaf in leaves:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return {"simulator": type(problem.simulator).__name__, "fingerprint": digest.hexdigest()}

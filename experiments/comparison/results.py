@@ -1,0 +1,302 @@
+"""What a comparison found, as tidy tables. They are the same whether fresh or read from disk."""
+
+import json
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from experiments.comparison.cell import Failure, Record
+from experiments.comparison.folder import RunFolder
+from experiments.scenarios import from_keys
+from jaxsim.errors import InputError, unknown
+from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.process import with_table
+from jaxsim.statistics import Estimate
+
+_LONGEST_IN_TABLES = 60  # coordinates; a longer decision is only in the arrays
+_POINT = ["run", "spent", "family", "decision", "mean", "low", "high", "exact", "gap"]
+_SUMMARY = [
+    *("status", "runs", "spent", "budget_unit", "objective", "direction", "unit"),
+    *("mean", "low", "high", "gain", "gain_low", "gain_high"),
+    *("gap", "reference", "reference_is_exact", "seconds"),
+]
+
+
+class Comparison:
+    """The result of `compare` or `load_run`.
+
+    Every table begins with `cell`, `scenario`, `learner` and a column for each swept key. The
+    methods take a cell's number, which `cell` finds from its labels.
+    """
+
+    def __init__(
+        self,
+        manifest: Mapping[str, Any],
+        outcomes: Mapping[int, Record | Failure],
+        models: Mapping[str, Model | Problem] | None = None,
+    ) -> None:
+        self.manifest = manifest
+        self._scenarios = manifest["configuration"]["scenarios"]
+        self._cells = manifest["configuration"]["cells"]
+        self._models = models or {}
+        ordered = sorted(outcomes.items())
+        self._records = {cell: o for cell, o in ordered if isinstance(o, Record)}
+        self.failures = {cell: o.message for cell, o in ordered if isinstance(o, Failure)}
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row a cell: the mean over its runs, and its paired gain over the first learner."""
+        firsts: dict[str, int] = {}
+        rows = []
+        for index, cell in enumerate(self._cells):
+            first = firsts.setdefault(cell["scenario"], index)
+            row = {"cell": index, "status": "failed" if index in self.failures else "not run"}
+            row |= {"budget_unit": cell["budget_unit"], **self._scenarios[cell["scenario"]]}
+            if record := self._records.get(index):
+                samples = record.arrays["samples"].astype(float)
+                reference, is_exact = self._references[cell["scenario"]]
+                row |= _over_runs(samples)._asdict() | {
+                    "status": "finished",
+                    "runs": len(samples),
+                    "spent": record.arrays["spent"][record.finals].mean(),
+                    "gap": self._gaps(index)[record.finals].mean(),
+                    "reference": reference,
+                    "reference_is_exact": is_exact,
+                    "seconds": record.facts["seconds"],
+                }
+                if first != index and first in self._records:
+                    change = samples - self._records[first].arrays["samples"]
+                    gain = _over_runs(self._sign(cell["scenario"]) * change)
+                    row |= zip(("gain", "gain_low", "gain_high"), gain, strict=True)
+            rows.append(row)
+        return self._table(rows, _SUMMARY)
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        """A row a run: its final recommendation."""
+        rows = [
+            row | {"steps": record.facts["runs"][row["run"]]["steps"]}
+            for cell, record in self._records.items()
+            for row in self._points(cell, record.finals)
+        ]
+        return self._table(rows, [*_POINT, "steps"])
+
+    @cached_property
+    def progress(self) -> pd.DataFrame:
+        """A row for each recommendation of each run, the final one included."""
+        rows = [
+            row
+            for cell, record in self._records.items()
+            for row in self._points(cell, np.arange(len(record.arrays["run"])))
+        ]
+        return self._table(rows, _POINT)
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        """A row for each scalar metric of each final recommendation."""
+        rows = [
+            {"cell": cell, "run": run, "metric": name, **estimate}
+            for cell, record in self._records.items()
+            for run, facts in enumerate(record.facts["runs"])
+            for name, estimate in facts["metrics"].items()
+        ]
+        return self._table(rows, ["run", "metric", "mean", "low", "high"])
+
+    def cell(self, scenario: str, learner: str) -> int:
+        """The number of the cell with these labels."""
+        self._scenario(scenario)
+        cells = {c["learner"]: i for i, c in enumerate(self._cells) if c["scenario"] == scenario}
+        if learner not in cells:
+            raise unknown("learner", learner, cells)
+        return cells[learner]
+
+    def decisions(self, cell: int) -> list[NDArray[Any]]:
+        """Each run's final decision, in the policy family that `results` names."""
+        record = self._record(cell)
+        return [record.decision(point) for point in record.finals]
+
+    def plans(self, cell: int) -> list[Plan]:
+        """Each run's final decision with its problem, ready for `evaluate` or `solve`."""
+        record = self._record(cell)
+        problem = self.problem(self._cells[cell]["scenario"])
+        names = [record.family(point) for point in record.finals]
+        families = {name: _family(problem, name) for name in set(names)}
+        return [Plan(families[n], d) for n, d in zip(names, self.decisions(cell), strict=True)]
+
+    def details(self, cell: int) -> list[dict[str, Any]]:
+        """What the learner reported of each run, beyond its decision."""
+        return [run["details"] for run in self._record(cell).facts["runs"]]
+
+    def problem(self, scenario: str) -> Problem:
+        described = self._scenario(scenario)
+        if scenario in self._models:
+            return as_problem(self._models[scenario])
+        if "keys" not in described:
+            raise InputError(
+                f"{scenario} was a Problem made in Python, which a folder cannot hold: "
+                "repeat the call to compare, which runs no finished cell again"
+            )
+        return from_keys(described["keys"]).problem()
+
+    @property
+    def notes(self) -> list[str]:
+        """Failures, and warnings about the estimates."""
+        notes = [(cell, f"failed: {message}") for cell, message in self.failures.items()]
+        notes += [(cell, note) for cell, r in self._records.items() for note in r.facts["notes"]]
+        return [
+            f"{self._cells[i]['learner']} on {self._cells[i]['scenario']}: {n}" for i, n in notes
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        cells = self.summary.astype(object).where(self.summary.notna(), None).to_dict("records")
+        return {"cells": cells, "notes": self.notes}
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{title}\n{table.to_string(index=False)}" for title, table in summary_tables(self)
+        ]
+        return "\n\n".join([*parts, "\n".join([*self.notes, LEGEND])])
+
+    def _scenario(self, scenario: str) -> Mapping[str, Any]:
+        if scenario not in self._scenarios:
+            raise unknown("scenario", scenario, self._scenarios)
+        return self._scenarios[scenario]
+
+    def _record(self, cell: int) -> Record:
+        if cell not in self._records:
+            raise InputError(f"cell {cell!r} has no results: `summary` lists the finished cells")
+        return self._records[cell]
+
+    def _sign(self, scenario: str) -> int:
+        return 1 if self._scenarios[scenario]["direction"] == "max" else -1
+
+    @cached_property
+    def _references(self) -> dict[str, tuple[float, bool]]:
+        """Each scenario's exact optimum, or else the best final value of any run."""
+        references: dict[str, tuple[float, bool]] = {}
+        for cell, record in self._records.items():
+            scenario = self._cells[cell]["scenario"]
+            sign = self._sign(scenario)
+            if record.facts["optimum"] is not None:
+                references[scenario] = record.facts["optimum"], True
+            else:
+                so_far, _ = references.get(scenario, (-sign * np.inf, False))
+                best = np.max(sign * record.arrays["mean"][record.finals], initial=sign * so_far)
+                references[scenario] = sign * best, False
+        return references
+
+    def _gaps(self, cell: int) -> NDArray[np.float64]:
+        """Each point's shortfall. Exact values are used only against an exact optimum."""
+        scenario, arrays = self._cells[cell]["scenario"], self._records[cell].arrays
+        reference, is_exact = self._references[scenario]
+        values = np.where(is_exact & ~np.isnan(arrays["exact"]), arrays["exact"], arrays["mean"])
+        return self._sign(scenario) * (reference - values) + 0.0  # no negative zero
+
+    def _points(self, cell: int, points: NDArray[np.intp]) -> Iterator[dict[str, Any]]:
+        record, gaps = self._records[cell], self._gaps(cell)
+        for point in points:
+            decision = record.decision(point)
+            short = len(decision) <= _LONGEST_IN_TABLES
+            yield {
+                "cell": cell,
+                "family": record.family(point),
+                "decision": f"[{', '.join(map(str, decision))}]" if short else None,
+                "gap": gaps[point],
+                **{name: record.arrays[name][point] for name in _POINT if name in record.arrays},
+            }
+
+    def _table(self, rows: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
+        def flat(value: Any) -> Any:
+            return json.dumps(value) if isinstance(value, list | dict) else value
+
+        labels = pd.DataFrame(
+            {"cell": index, "scenario": cell["scenario"], "learner": cell["learner"]}
+            | {swept_column(key): flat(value) for key, value in cell["swept"].items()}
+            for index, cell in enumerate(self._cells)
+        )
+        return labels.merge(pd.DataFrame(rows, columns=["cell", *columns]), on="cell")
+
+
+def swept_column(key: str) -> str:
+    taken = ("cell", "scenario", "learner", "steps", "metric", *_POINT, *_SUMMARY)
+    return f"swept_{key}" if key in taken else key
+
+
+def _over_runs(samples: NDArray[np.float64]) -> Estimate:
+    """The mean of [runs, replications], with the error of both.
+
+    The runs share their replications, so the spread between runs alone would miss the noise of
+    the re-scoring, and would be zero where they all agree.
+    """
+    scoring = Estimate.of(samples.mean(0))
+    between = Estimate.of(samples.mean(1)).half_width if len(samples) > 1 else 0.0
+    half_width = np.hypot(scoring.half_width, between)
+    return Estimate(scoring.mean, scoring.mean - half_width, scoring.mean + half_width)
+
+
+def _family(problem: Problem, name: str) -> Problem:
+    def candidates() -> Iterator[Problem]:
+        yield problem
+        if problem.control is not None and problem.control.process.table_shape is not None:
+            yield with_table(problem)
+        yield from (heuristic().problem for heuristic in problem.heuristics.values())
+
+    for candidate in candidates():
+        if candidate.space.name == name:
+            return candidate
+    raise InputError(f"only its learner can make a policy of {name}: `decisions` has the numbers")
+
+
+LEGEND = (
+    "Means over runs, re-scored on common streams; ± bounds a 95% interval. "
+    "A gain is over the first learner, paired."
+)
+
+
+def objective_label(described: Any) -> str:
+    """The objective with its unit, from a row of the summary."""
+    name, unit = described["objective"].replace("_", " "), described["unit"]
+    return f"{name} ({unit})" if unit else name
+
+
+def gap_label(described: Any) -> str:
+    return f"gap to {'exact optimum' if described['reference_is_exact'] is True else 'best found'}"
+
+
+def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]:
+    """A title and a table of text for each scenario, for a person."""
+
+    def words(row: Any) -> list[str]:
+        if row["status"] != "finished":
+            return [row["learner"], "", row["status"], "", "", ""]
+        gain = Estimate(row["gain"], row["gain_low"], row["gain_high"])
+        return [
+            row["learner"],
+            f"{row['runs']:.0f}",
+            str(Estimate(row["mean"], row["low"], row["high"])),
+            "" if np.isnan(gain.mean) else str(gain),
+            f"{row['gap']:.3g}",
+            f"{row['spent']:,.0f} {row['budget_unit']}",
+        ]
+
+    for scenario, cells in comparison.summary.groupby("scenario", sort=False):
+        rows = cells.to_dict("records")
+        known = next((row for row in rows if row["status"] == "finished"), rows[0])
+        columns = ["learner", "runs", objective_label(known), "gain", gap_label(known), "spent"]
+        title = f"{scenario} ({'higher' if known['direction'] == 'max' else 'lower'} is better)"
+        yield title, pd.DataFrame(map(words, rows), columns=columns)
+
+
+def load_run(folder: str | Path) -> Comparison:
+    """What `compare` or `optimize --out` has finished in a folder, even while it still runs."""
+    run = RunFolder(Path(folder))
+    manifest = run.manifest()
+    if manifest is None:
+        raise InputError(f"{folder} has no manifest.json: give the folder that `out` named")
+    return Comparison(manifest, run.outcomes(len(manifest["configuration"]["cells"])))

@@ -1,0 +1,92 @@
+"""Files that are either whole or absent, and the bytes of each format. Nothing is pickled."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic_core import to_jsonable_python
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PARTIAL = ".partial"
+"""Ends the name of a file while it is being written."""
+
+
+class WriteError(OSError):
+    """The disk refused a file."""
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Whatever interrupts this, `path` holds its old content or the new one."""
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise WriteError(
+            f"cannot write {path}: {error.strerror}. What was written before is kept: "
+            "put that right and run the same command again"
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def plain(content: Any) -> Any:
+    """`content` in JSON's own types. What JSON cannot hold becomes its name."""
+
+    def fallback(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") else stable_repr(item)
+
+    return to_jsonable_python(content, inf_nan_mode="strings", fallback=fallback)
+
+
+def stable_repr(item: Any) -> str:
+    """`repr` without memory addresses, which differ from one process to the next."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item))
+
+
+def json_bytes(content: Any) -> bytes:
+    return (json.dumps(plain(content), indent=1) + "\n").encode()
+
+
+def csv_bytes(table: "pd.DataFrame") -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def defuse(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
+
+    text = {name: table[name].map(defuse) for name in table.select_dtypes(exclude="number")}
+    return table.assign(**text).to_csv(index=False, lineterminator="\r\n").encode(errors="replace")
+
+
+def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
+    """As `numpy.savez_compressed`, but any name is allowed and the bytes carry no date."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, np.asarray(array), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def parse_npz(content: bytes) -> dict[str, NDArray[Any]]:
+    """The arrays, or a `ValueError` if any part fails its checksum or is missing."""
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            return dict(archive)
+    except Exception as error:  # zipfile, zlib and NumPy each have their own
+        raise ValueError(str(error)) from None

@@ -1,0 +1,6 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
+
+from experiments.plots.decisions import policy_map, surface
+from experiments.plots.learners import final_gaps, progress, solvability, sweep
+
+__all__ = ["final_gaps", "policy_map", "progress", "solvability", "surface", "sweep"]

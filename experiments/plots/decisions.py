@@ -1,0 +1,127 @@
+"""Figures of decisions: a policy over its states, and the objective over two coordinates."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike, NDArray
+
+from experiments.comparison.results import objective_label
+from experiments.plots import style
+from jaxsim.engine.evaluation import evaluate
+from jaxsim.errors import DriftWarning, InputError
+from jaxsim.problem import Model, Plan, Problem, as_problem
+
+_MAX_POINTS = 201
+
+
+def action_table(plan: Plan) -> NDArray[Any] | None:
+    """The action in each cell of the process's table, if the plan can be put that way."""
+    control = plan.problem.control
+    shape = control.process.table_shape if control else None
+    if shape is None or plan.problem.space.name != "actions":
+        return None
+    return np.reshape(plan.decision, shape)
+
+
+def policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
+    """The action that a policy takes in each state. The table's last axis runs across."""
+    table, control = action_table(plan), plan.problem.control
+    if table is None or control is None:
+        raise InputError(
+            f"a policy map needs a table of actions, and this plan holds {plan.problem.space.name}"
+        )
+    names = control.action_names or [f"action {n}" for n in range(control.process.actions)]
+    counts = control.table_axes or [f"state index {n + 1}" for n in range(table.ndim)]
+    return _draw_table(table, counts, names, style.axes(ax))
+
+
+def _draw_table(
+    table: NDArray[Any], counts: Sequence[str], actions: Sequence[str], ax: Axes
+) -> Axes:
+    rows = table.reshape(math.prod(table.shape[:-1]), -1)
+    palette = ("#E8E8E8", *style.COLOURS)
+    few = len(actions) <= len(palette)
+    image = ax.imshow(
+        rows,
+        cmap=ListedColormap(palette[: len(actions)]) if few else "cividis",
+        vmin=-0.5,
+        vmax=len(actions) - 0.5,
+        origin="lower",
+        aspect="auto",
+        interpolation="none",
+    )
+    if few:
+        style.legend(ax, {name: Patch(color=palette[n]) for n, name in enumerate(actions)})
+    else:
+        ax.figure.colorbar(image, ax=ax, label="action", ticks=MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ticks = range(0, len(rows), math.ceil(len(rows) / 12)) if table.ndim > 1 else range(0)
+    states = [", ".join(map(str, np.unravel_index(tick, table.shape[:-1]))) for tick in ticks]
+    ax.set_yticks(ticks, states)
+    words = [name.replace("_", " ") for name in counts]
+    style.label(ax, words[-1], ", ".join(words[:-1]))
+    return ax
+
+
+def surface(
+    model: Model | Problem,
+    paths: Mapping[str, ArrayLike] | None = None,
+    *,
+    points: int = 21,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Contours of the simulated objective over a decision of two coordinates.
+
+    Args:
+        paths: for each label, the decisions [steps, 2] that a search went through.
+        points: along each coordinate, at most.
+        options: for `jaxsim.evaluate`, such as `replications`, `duration` and `seed`.
+    """
+    problem = as_problem(model)
+    space, name = problem.space, problem.space.name.replace("_", " ")
+    if space.dimension != 2 or (space.low == space.high).any():
+        raise InputError(f"a surface needs two coordinates that can vary, and {name} are not that")
+    if not 2 <= points <= _MAX_POINTS:
+        raise InputError(f"points: give 2 to {_MAX_POINTS}, not {points}")
+    x, y = (
+        axis[np.unique(np.linspace(0, len(axis) - 1, points).round().astype(int))]
+        for axis in space.axes(points)
+    )
+    grid = np.stack(np.meshgrid(x, y), -1)
+    allowed, values = space.contains(grid), np.full(grid.shape[:2], np.nan)
+    with warnings.catch_warnings(action="ignore", category=DriftWarning):  # said in the title
+        scored = evaluate(problem, grid[allowed], **options)
+    values[allowed] = scored.value.mean
+
+    # Levels at quantiles show the shape near the optimum, which even steps would leave flat.
+    shares = np.linspace(0, 1, 11) ** 1.7
+    levels = np.unique(np.nanquantile(values, shares if problem.objective.sign < 0 else 1 - shares))
+    levels = levels if len(levels) > 1 else levels + np.array([-0.5, 0.5])
+    ax = style.axes(ax)
+    shades = [str(grey) for grey in np.linspace(0.55, 0.98, len(levels) - 1)]
+    filled = ax.contourf(x, y, values, levels, colors=shades[:: problem.objective.sign])
+    words = objective_label({"objective": problem.objective.name, "unit": problem.objective.unit})
+    ax.figure.colorbar(filled, ax=ax, label=style.text(words), format="%.4g")
+
+    handles = {}
+    halo = [patheffects.withStroke(linewidth=3, foreground="white")]
+    for index, (label, path) in enumerate((paths or {}).items()):
+        steps, look = space.check(path), style.line(index) | style.marker(index)
+        [handles[label]] = ax.plot(*steps.T, markersize=4, path_effects=halo, clip_on=False, **look)
+        ax.plot(*steps[-1], "*", color=look["color"], markersize=14, mec="white", clip_on=False)
+    if space.whole:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    title = "Not settled everywhere: give a longer warmup" if scored.notes else ""
+    style.label(ax, f"{name}, first", f"{name}, second", title)
+    style.legend(ax, handles)
+    return ax

@@ -38,6 +38,7 @@ h2 { margin-top: 2.5rem; font-size: 1.25rem }
 table { border-collapse: collapse; display: block; overflow-x: auto;
         font-variant-numeric: tabular-nums }
 th, td { padding: .3rem 1.2rem .3rem 0; text-align: left; border-bottom: 1px solid #ddd }
+h2 + table td { white-space: nowrap }
 figure { margin: 1.5rem 0 } img { max-width: 100% }
 figcaption { color: #555; font-size: .9rem } pre { overflow-x: auto; font-size: .8rem }
 </style>
@@ -52,7 +53,7 @@ def optimization_page(run: Comparison, result: Recommendation) -> bytes:
     [cell] = run.manifest["configuration"]["cells"]
     parts = [
         result._repr_html_(),
-        _figure("The recommendation so far, re-scored on fresh streams.", plots.progress, run),
+        _figure("The recommendation so far, re-scored, with its 95% band.", plots.progress, run),
         *_surface(run, cell["scenario"]),
         *_policy("The recommended policy.", Plan(result.problem, result.decision)),
     ]
@@ -79,7 +80,7 @@ def _comparison(run: Comparison) -> Iterator[str]:
         own = finished[finished["scenario"] == scenario]
         if own.empty or number >= _SCENARIOS_DRAWN:
             continue
-        caption = "Recommendations along the way: the mean over runs, with its 95% band."
+        caption = "Recommendations so far: the mean of the runs, with a 95% band between runs."
         yield _figure(caption, plots.progress, run, scenario)
         yield _figure("Final gaps, a mark for each run.", plots.final_gaps, run, scenario)
         if number < _SCENARIOS_MAPPED:

@@ -55,8 +55,9 @@ class Comparison:
         rows = []
         for index, cell in enumerate(self._cells):
             first = firsts.setdefault(cell["scenario"], index)
-            row = {"cell": index, "status": "failed" if index in self.failures else "not run"}
-            row |= {"budget_unit": cell["budget_unit"], **self._scenarios[cell["scenario"]]}
+            status = "failed" if index in self.failures else "not run"
+            row = {"cell": index, "status": status, "budget_unit": cell["budget_unit"]}
+            row |= self._scenarios[cell["scenario"]]
             if record := self._records.get(index):
                 samples = record.arrays["samples"].astype(float)
                 reference, is_exact = self._references[cell["scenario"]]

@@ -69,7 +69,7 @@ def csv_bytes(table: "pd.DataFrame") -> bytes:
     def defuse(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
 
-    text = {name: table[name].map(defuse) for name in table.select_dtypes(exclude="number")}
+    text = {str(name): table[name].map(defuse) for name in table.select_dtypes(exclude="number")}
     return table.assign(**text).to_csv(index=False, lineterminator="\r\n").encode(errors="replace")
 
 

@@ -116,8 +116,9 @@ def surface(
     halo = [patheffects.withStroke(linewidth=3, foreground="white")]
     for index, (label, path) in enumerate((paths or {}).items()):
         steps, look = space.check(path), style.line(index) | style.marker(index)
-        [handles[label]] = ax.plot(*steps.T, markersize=4, path_effects=halo, clip_on=False, **look)
-        ax.plot(*steps[-1], "*", color=look["color"], markersize=14, mec="white", clip_on=False)
+        size = 4 + 3 * min(3, len(paths or {}) - 1 - index)  # so that later paths hide no earlier
+        [handles[label]] = ax.plot(*steps.T, ms=size, path_effects=halo, clip_on=False, **look)
+        ax.plot(*steps[-1], "*", color=look["color"], ms=2 * size + 6, mec="white", clip_on=False)
     if space.whole:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -15,9 +15,11 @@ from jaxsim.statistics import Estimate
 
 
 def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The re-scored objective against the budget spent: the mean over runs, with its 95% band.
+    """The re-scored objective against the budget spent: the mean over runs, with a 95% band.
 
-    `scenario` may be left out if there is only one. A heuristic is a level line.
+    The band comes from the spread between runs, since the noise of the re-scoring is common to
+    all curves. A single run has its own interval instead. A heuristic is a level line.
+    `scenario` may be left out if there is only one.
     """
     cells, ax = _cells(run, scenario), style.axes(ax)
     points = run.progress[run.progress["cell"].isin(cells["cell"])]
@@ -37,7 +39,9 @@ def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = 
         )
         if len(values) > 1:
             _, low, high = Estimate.of(values, axis=0)
-            ax.fill_between(spent, low, high, step="post", color=look["color"], alpha=0.18, lw=0)
+        else:
+            low, high = (_held(own, end, spent)[0] for end in ("low", "high"))
+        ax.fill_between(spent, low, high, step="post", color=look["color"], alpha=0.18, lw=0)
     first = cells.to_dict("records")[0]
     if first["reference_is_exact"]:
         handles["exact optimum"] = ax.axhline(first["reference"], color="0.4", lw=0.8, zorder=1)

@@ -1,0 +1,29 @@
+import pytest
+
+from experiments import report
+from experiments.comparison import driver
+from tests.experiments.comparison import toys
+
+
+@pytest.fixture(autouse=True)
+def toy_learners(monkeypatch):
+    toys.register(monkeypatch, toys.walk)
+    toys.register(monkeypatch, toys.tabulate, "epochs")
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(report, "_figure", lambda *arguments, **options: "")
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The learner of each cell that is run."""
+    labels, run_cell = [], driver.run_cell
+
+    def spy(cell, *arguments):
+        labels.append(cell.learner)
+        return run_cell(cell, *arguments)
+
+    monkeypatch.setattr(driver, "run_cell", spy)
+    return labels

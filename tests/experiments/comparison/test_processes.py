@@ -1,0 +1,109 @@
+"""Comparisons that outlive processes: their own, and a cluster's workers."""
+
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from experiments import compare, load_run
+from experiments.comparison import cluster, driver
+from tests.experiments.comparison.toys import SMALL, assert_same, solved_bowl
+from tests.support import simoptax
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
+
+ROOT = Path(__file__).parents[3]
+CELLS = 24
+
+
+def sweep(**options):
+    settings = {"temperature": range(1, CELLS + 1)}
+    return compare(solved_bowl(), "annealing", settings=settings, **SMALL, **options)
+
+
+def announcing_sweep(out):
+    """Prints the number of each cell as it starts."""
+    run_cell = driver.run_cell
+
+    def announce(cell, *arguments):
+        print(cell.swept["temperature"] - 1, flush=True)
+        return run_cell(cell, *arguments)
+
+    driver.run_cell = announce
+    sweep(out=out)
+
+
+def test_five_kills_change_nothing_and_repeat_no_finished_cell(tmp_path, started):
+    out, chance = tmp_path / "run", random.Random(7)
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    module = "tests.experiments.comparison.test_processes"
+    code = f"import sys, tests.conftest, {module} as m; m.announcing_sweep(sys.argv[1])"
+    finished = 0
+    for _ in range(5):
+        with subprocess.Popen(
+            [sys.executable, "-c", code, out], stdout=subprocess.PIPE, cwd=ROOT, env=environment
+        ) as process:
+            try:
+                begun = [int(process.stdout.readline()) for _ in range(2)]
+                time.sleep(chance.uniform(0, 0.04))
+            finally:
+                process.kill()
+        assert process.returncode == -signal.SIGKILL
+        assert begun == [finished, finished + 1]
+        finished = (load_run(out).summary["status"] == "finished").sum()
+    resumed = sweep(out=out)
+    assert len(started) == CELLS - finished > 0
+    assert_same(resumed, sweep())
+
+
+@pytest.fixture
+def workers(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path / "workers"),
+    ) as local:
+        yield local
+
+
+def test_two_workers_agree_with_one_process_although_one_is_killed(workers, tmp_path, started):
+    alive = [workers.workers[0].pid]
+
+    def kill_one(done):
+        if done > 0.1 and alive:
+            os.kill(alive.pop(), signal.SIGKILL)
+
+    spread = sweep(scheduler=workers.scheduler_address, out=tmp_path / "run", progress=kill_one)
+    assert not alive
+    assert started == []
+    assert_same(spread, sweep())
+    assert_same(load_run(tmp_path / "run"), spread)
+
+
+def test_an_unreachable_scheduler_gets_a_message(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    with socket.socket() as deaf:  # holds a port, and does not listen on it
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        out = tmp_path / "run"
+        finished = simoptax(
+            "compare", "flow-line", "--learner", "walk", "--out", out, "--scheduler", address
+        )
+    assert finished.status == 1
+    assert f"no Dask scheduler answered at {address}" in finished.err
+    assert not out.exists()

@@ -94,7 +94,7 @@ def _surface(run: Comparison, scenario: str) -> Iterator[str]:
     problem, configuration = run.problem(scenario), run.manifest["configuration"]
     points = run.progress[(run.progress["scenario"] == scenario) & (run.progress["run"] == 0)]
     points = points[points["family"] == problem.space.name]
-    if problem.space.dimension != 2 or points.empty:
+    if problem.space.dimension != 2 or problem.space.name == "actions" or points.empty:
         return
     paths = {
         learner: [json.loads(decision) for decision in own["decision"]]

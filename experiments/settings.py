@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import signature
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from experiments.scenarios import parse_toml
+from experiments.scenarios import from_keys, parse_toml
 from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Model, Problem, as_problem
 from jaxsim.spec import settings_of
@@ -67,7 +67,7 @@ def change(model: Model | Problem, changes: Mapping[str, Any]) -> Model | Proble
     for path, value in changes.items():
         place, last = _locate(keys, path)
         place[last] = value
-    return type(model)(**keys)
+    return from_keys(keys) if "model" in changes else type(model)(**keys)
 
 
 def sweeps_key(model: Model, path: str, value: Any) -> bool:

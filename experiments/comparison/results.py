@@ -125,9 +125,7 @@ class Comparison:
         """Each run's final decision with its problem, ready for `evaluate` or `solve`."""
         record = self._record(cell)
         problem = self.problem(self._cells[cell]["scenario"])
-        names = [record.family(point) for point in record.finals]
-        families = {name: _family(problem, name) for name in set(names)}
-        return [Plan(families[n], d) for n, d in zip(names, self.decisions(cell), strict=True)]
+        return [_plan(problem, record.family(p), record.decision(p)) for p in record.finals]
 
     def details(self, cell: int) -> list[dict[str, Any]]:
         """What the learner reported of each run, beyond its decision."""
@@ -241,17 +239,18 @@ def _over_runs(samples: NDArray[np.float64]) -> Estimate:
     return Estimate(scoring.mean, scoring.mean - half_width, scoring.mean + half_width)
 
 
-def _family(problem: Problem, name: str) -> Problem:
-    def candidates() -> Iterator[Problem]:
-        yield problem
-        if problem.control is not None and problem.control.process.table_shape is not None:
-            yield with_table(problem)
-        yield from (heuristic().problem for heuristic in problem.heuristics.values())
-
-    for candidate in candidates():
-        if candidate.space.name == name:
-            return candidate
-    raise InputError(f"only its learner can make a policy of {name}: `decisions` has the numbers")
+def _plan(problem: Problem, family: str, decision: NDArray[Any]) -> Plan:
+    """A decision with the problem of its policy family, which goes by the name of its space."""
+    if family == problem.space.name and problem.space.contains(decision):
+        return Plan(problem, decision)
+    if problem.control is not None and family in problem.control.families:
+        return Plan(problem.control.families[family](decision), decision)
+    if problem.control is not None and family == "actions":
+        return Plan(with_table(problem), decision)
+    for heuristic in problem.heuristics.values():
+        if (other := heuristic().problem).space.name == family:
+            return Plan(other, decision)
+    raise InputError(f"only its learner can make a policy of {family}: `decisions` has the numbers")
 
 
 LEGEND = (
@@ -272,17 +271,21 @@ def gap_label(described: Any) -> str:
 
 def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]:
     """A title and a table of text for each scenario, for a person."""
+    estimated = set(comparison.results.loc[comparison.results["exact"].isna(), "cell"])
 
     def words(row: Any) -> list[str]:
         if row["status"] != "finished":
             return [row["learner"], "", row["status"], "", "", ""]
         gain = Estimate(row["gain"], row["gain_low"], row["gain_high"])
+        noisy = row["reference_is_exact"] and row["cell"] in estimated
+        error = row["high"] - row["mean"]
+        gap = Estimate(row["gap"], row["gap"] - error, row["gap"] + error)
         return [
             row["learner"],
             f"{row['runs']:.0f}",
             str(Estimate(row["mean"], row["low"], row["high"])),
             "" if np.isnan(gain.mean) else str(gain),
-            f"{row['gap']:.3g}",
+            str(gap) if noisy else f"{gap.mean:.3g}",
             f"{row['spent']:,.0f} {row['budget_unit']}",
         ]
 

@@ -24,20 +24,24 @@ _MAX_POINTS = 201
 
 def action_table(plan: Plan) -> NDArray[Any] | None:
     """The action in each cell of the process's table, if the plan can be put that way."""
-    control = plan.problem.control
-    shape = control.process.table_shape if control else None
-    if shape is None or plan.problem.space.name != "actions":
+    control, family = plan.problem.control, plan.problem.space.name
+    if control is None or (shape := control.process.table_shape) is None:
         return None
-    return np.reshape(plan.decision, shape)
+    if family == "actions":
+        return np.reshape(plan.decision, shape)
+    if control.tabulate is None or control.nearest is None or family in control.families:
+        return None
+    own = control.nearest(np.zeros(math.prod(shape), int))  # `tabulate` takes only its like
+    return (
+        control.tabulate(plan.decision).reshape(shape) if len(own) == len(plan.decision) else None
+    )
 
 
 def policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
     """The action that a policy takes in each state. The table's last axis runs across."""
     table, control = action_table(plan), plan.problem.control
     if table is None or control is None:
-        raise InputError(
-            f"a policy map needs a table of actions, and this plan holds {plan.problem.space.name}"
-        )
+        raise InputError(f"{plan.problem.space.name} cannot be put as a table of actions to map")
     names = control.action_names or [f"action {n}" for n in range(control.process.actions)]
     counts = control.table_axes or [f"state index {n + 1}" for n in range(table.ndim)]
     return _draw_table(table, counts, names, style.axes(ax))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 from numpy.typing import NDArray
 
 from experiments.comparison.results import Comparison, gap_label, objective_label, swept_column
@@ -176,10 +176,13 @@ def _names(cells: pd.DataFrame) -> dict[Any, str]:
 
 
 def _budget_axis(ax: Axes, cells: pd.DataFrame, y: str, title: str) -> None:
-    units = _units(cells)
-    if units:
-        ax.set_xscale("log")
-    else:
+    units, (least, most) = _units(cells), ax.dataLim.intervalx
+    if not units:
         ax.set_xticks([])
+    elif most >= 10 * least:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 1000 * least else (1,)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(color="0.92")
     style.label(ax, f"budget spent ({' or '.join(units) or 'none'})", y, title)

@@ -69,8 +69,8 @@ def test_a_plan_keeps_its_own_policy_family():
     assert list(run.results["family"]) == ["actions"] * 2
     assert list(run.results["mean"]) == [2 + 4 + 5] * 2
     assert list(run.summary["budget_unit"]) == ["epochs"]
-    problem, decision = run.plans(0)[1]
-    assert jaxsim.evaluate(problem, [decision], replications=2).value.mean == 11
+    plan = run.plans(0)[1]
+    assert jaxsim.evaluate(plan.problem, [plan.decision], replications=2).value.mean == 11
 
 
 def test_a_sweep_over_twenty_rates_compiles_once():

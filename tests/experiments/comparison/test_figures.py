@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from experiments import compare, plots
+from experiments import compare, load_scenario, plots
 from jaxsim import InputError
 from jaxsim.problem import Plan
 from tests.experiments.comparison.toys import ring, solved_bowl
@@ -73,6 +73,14 @@ def test_the_policy_map_shows_the_table(ax):
     )
     with pytest.raises(InputError, match="table of actions"):
         plots.policy_map(Plan(solved_bowl(), np.array([1, 1])))
+
+
+def test_thresholds_are_mapped_and_an_age_is_not(ax):
+    problem = load_scenario("maintenance-1").problem()
+    plots.policy_map(Plan(problem, np.array([6, 4, 2])), ax=ax)
+    assert list(ax.images[0].get_array().argmax(1)[1:]) == [6, 4, 2]
+    with pytest.raises(InputError, match="maintenance_age"):
+        plots.policy_map(problem.heuristics["cor"]())
 
 
 def test_the_surface_is_best_around_the_optimum(ax):

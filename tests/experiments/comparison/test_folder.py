@@ -50,8 +50,8 @@ def test_a_folder_of_format_version_1_loads():
     kept = load_run(Path(__file__).parent / "version_1")
     assert list(kept.summary["status"]) == ["finished"] * 2
     assert list(kept.results["learner"]) == ["automata"] * 2 + ["annealing"] * 2
-    problem, decision = kept.plans(1)[0]
-    exact = jaxsim.solve(problem, [decision]).value.mean[0]
+    plan = kept.plans(1)[0]
+    exact = jaxsim.solve(plan.problem, [plan.decision]).value.mean[0]
     assert kept.results["exact"][2] == pytest.approx(exact)
     assert_agrees(Estimate(*kept.results.loc[2, ["mean", "low", "high"]]), exact, sharp=0.02)
 

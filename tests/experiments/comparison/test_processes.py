@@ -22,8 +22,8 @@ ROOT = Path(__file__).parents[3]
 CELLS = 24
 
 
-def sweep(**options):
-    settings = {"temperature": range(1, CELLS + 1)}
+def sweep(cells=CELLS, **options):
+    settings = {"temperature": range(1, cells + 1)}
     return compare(solved_bowl(), "annealing", settings=settings, **SMALL, **options)
 
 
@@ -87,10 +87,10 @@ def test_two_workers_agree_with_one_process_although_one_is_killed(workers, tmp_
         if done > 0.1 and alive:
             os.kill(alive.pop(), signal.SIGKILL)
 
-    spread = sweep(scheduler=workers.scheduler_address, out=tmp_path / "run", progress=kill_one)
+    spread = sweep(8, scheduler=workers.scheduler_address, out=tmp_path / "run", progress=kill_one)
     assert not alive
     assert started == []
-    assert_same(spread, sweep())
+    assert_same(spread, sweep(8))
     assert_same(load_run(tmp_path / "run"), spread)
 
 

@@ -37,8 +37,14 @@ def connect(address: str) -> Iterator[Any]:
             f"no Dask scheduler answered at {address} within {CONNECT_SECONDS} s: check the "
             "address, or leave it out to run in this process"
         ) from None
-    with client:
+    try:
         yield client
+    finally:
+        # A client that has lost its scheduler logs a traceback as it closes.
+        own_log = logging.getLogger("distributed.client")
+        was_disabled, own_log.disabled = own_log.disabled, True
+        client.close()
+        own_log.disabled = was_disabled
 
 
 def run_cells(

@@ -136,11 +136,11 @@ def _failure_file(cell: int) -> str:
 
 def _parse_manifest(content: bytes) -> dict[str, Any]:
     manifest = json.loads(content)
-    needed = {"format", "format_version"}
-    if not (isinstance(manifest, dict) and needed <= manifest.keys()):
-        raise ValueError("not a manifest")
-    if manifest["format"] != FORMAT:
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ValueError("another program's manifest")
+    later = manifest.get("format_version", FORMAT_VERSION) != FORMAT_VERSION
+    if not (later or manifest.keys() >= {"format_version", "versions", "configuration"}):
+        raise ValueError("a part is missing")
     return manifest
 
 

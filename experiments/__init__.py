@@ -7,21 +7,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from experiments import plots
+    from experiments.comparison.driver import compare
+    from experiments.comparison.results import load_run
     from experiments.files.policies import load_policy, save_policy
     from experiments.fitting import fit
     from experiments.scenarios import load_scenario
 
 _HOMES = {
+    "compare": "comparison.driver",
     "fit": "fitting",
     "load_policy": "files.policies",
+    "load_run": "comparison.results",
     "load_scenario": "scenarios",
     "save_policy": "files.policies",
 }
 
-__all__ = ['fit', 'load_policy', 'load_scenario', 'save_policy']
+__all__ = ["compare", "fit", "load_policy", "load_run", "load_scenario", "plots", "save_policy"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

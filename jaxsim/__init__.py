@@ -15,8 +15,8 @@ from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
 from jaxsim.exact import solve
 from jaxsim.function import from_function
-from jaxsim.models.hedging.model import Hedging, Market
 from jaxsim.models.airline.model import Airline, FareClass
+from jaxsim.models.hedging.model import Hedging, Market
 from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance, Product

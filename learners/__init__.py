@@ -7,7 +7,18 @@ from learners.optimization import Recommendation, optimize
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
 from learners.search.pathwise import Pathwise
+from learners.search.samw import SAMW
 from learners.search.spsa import SPSA
 
-from learners.search.samw import SAMW
-__all__ = ['Annealing', 'Automata', 'Recommendation', 'SAMW', 'optimize']
+__all__ = [
+    "MCAT",
+    "SAMW",
+    "SMART",
+    "SPSA",
+    "Annealing",
+    "Automata",
+    "NeuralSMART",
+    "Pathwise",
+    "Recommendation",
+    "optimize",
+]

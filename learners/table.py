@@ -4,16 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsim.errors import InputError, unknown
-from jaxsim.problem import Problem, SteadyState
+from jaxsim.problem import Horizon, Problem, SteadyState
 from jaxsim.process import has_table
-from jaxsim.problem import Horizon, Problem
 from learners import heuristics
 from learners.control import mcat, neural_smart, smart
 from learners.job import Answer
-from learners.search import annealing, auto, automata, select
-from learners.search import annealing, automata, pathwise, spsa
 from learners.planning import multistage
-from learners.search import annealing, automata, samw_run
+from learners.search import annealing, auto, automata, pathwise, samw_run, select, spsa
 
 
 class Need(NamedTuple):
@@ -48,6 +45,7 @@ _EPOCHS = "decision epochs"
 _FINITE_PROCESS = Need(
     "a decision process with a finite horizon",
     lambda problem: problem.control is not None and isinstance(problem.length, Horizon),
+)
 
 LEARNERS: dict[str, Entry] = {
     "auto": Entry(auto.run, _ANY),
@@ -61,8 +59,8 @@ LEARNERS: dict[str, Entry] = {
     "spsa": Entry(spsa.run, _ANY),
     "pathwise": Entry(pathwise.run, _DIFFERENTIABLE),
     "samw": Entry(samw_run.run, _ANY),  # real decisions need its list of candidates
-    "ams": Entry(multistage.adaptive, _FINITE_PROCESS, "decision epochs"),
-    "nms": Entry(multistage.equal, _FINITE_PROCESS, "decision epochs"),
+    "ams": Entry(multistage.adaptive, _FINITE_PROCESS, _EPOCHS),
+    "nms": Entry(multistage.equal, _FINITE_PROCESS, _EPOCHS),
 }
 
 

@@ -1,7 +1,6 @@
 """The systems of the papers, by name. Each module holds one model's."""
 
-from experiments.shipped import lines, maintenance, plants
-from experiments.shipped import flights, inventory, lines, maintenance
+from experiments.shipped import flights, inventory, lines, maintenance, plants
 from experiments.shipped.scenario import Scenario
 
 SHIPPED: dict[str, Scenario] = {

@@ -1,7 +1,7 @@
 """The shipped models, by the name that a scenario's `model` key gives."""
 
-from jaxsim.models.hedging.model import Hedging
 from jaxsim.models.airline.model import Airline
+from jaxsim.models.hedging.model import Hedging
 from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.tabular.model import Tabular

@@ -10,6 +10,7 @@ from experiments.comparison.cell import Finish, record
 from experiments.comparison.folder import RunFolder, claim
 from experiments.comparison.grid import Cell, Terms, configuration, precision, scenario_name
 from experiments.files.decisions import parse_decision
+from experiments.files.policies import save_policy
 from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
@@ -62,6 +63,7 @@ def _keep(
     from experiments.report import optimization_page
 
     folder.write("result.json", json_bytes(result.to_dict()))
+    save_policy(folder.path, result)
     answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
     finish = Finish(answer, result.trace, result.details["steps"])
     scored = record(as_problem(cell.model), [finish], terms, MEMORY, seconds)

@@ -15,8 +15,8 @@ from experiments.comparison.folder import RunFolder
 from experiments.scenarios import from_keys
 from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Model, Plan, Problem, as_problem
-from jaxsim.process import with_table
 from jaxsim.statistics import Estimate
+from learners.control.families import plan_in
 
 _LONGEST_IN_TABLES = 60  # coordinates; a longer decision is only in the arrays
 _POINT = ["run", "spent", "family", "decision", "mean", "low", "high", "exact", "gap"]
@@ -125,7 +125,7 @@ class Comparison:
         """Each run's final decision with its problem, ready for `evaluate` or `solve`."""
         record = self._record(cell)
         problem = self.problem(self._cells[cell]["scenario"])
-        return [_plan(problem, record.family(p), record.decision(p)) for p in record.finals]
+        return [plan_in(problem, record.family(p), record.decision(p)) for p in record.finals]
 
     def details(self, cell: int) -> list[dict[str, Any]]:
         """What the learner reported of each run, beyond its decision."""
@@ -237,20 +237,6 @@ def _over_runs(samples: NDArray[np.float64]) -> Estimate:
     between = Estimate.of(samples.mean(1)).half_width if len(samples) > 1 else 0.0
     half_width = np.hypot(scoring.half_width, between)
     return Estimate(scoring.mean, scoring.mean - half_width, scoring.mean + half_width)
-
-
-def _plan(problem: Problem, family: str, decision: NDArray[Any]) -> Plan:
-    """A decision with the problem of its policy family, which goes by the name of its space."""
-    if family == problem.space.name and problem.space.contains(decision):
-        return Plan(problem, decision)
-    if problem.control is not None and family in problem.control.families:
-        return Plan(problem.control.families[family](decision), decision)
-    if problem.control is not None and family == "actions":
-        return Plan(with_table(problem), decision)
-    for heuristic in problem.heuristics.values():
-        if (other := heuristic().problem).space.name == family:
-            return Plan(other, decision)
-    raise InputError(f"only its learner can make a policy of {family}: `decisions` has the numbers")
 
 
 LEGEND = (

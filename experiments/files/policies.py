@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from experiments.files.text import read_text
+from experiments.files.writing import json_bytes, npz_bytes, write_atomically
 from jaxsim.errors import InputError
 from jaxsim.problem import Model, Plan, Problem, as_problem
-from jaxsim.process import has_table, with_table
 from learners import Recommendation
-from learners.control import network
+from learners.control.families import plan_in
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 100
@@ -31,13 +31,18 @@ def save_policy(folder: str | Path, result: Recommendation) -> None:
     }
     if len(decision) <= _SHORT:
         about["decision"] = decision.tolist()
-    if problem.control and problem.space.name == "actions":
-        about["table_shape"] = problem.control.process.table_shape
-    arrays = io.BytesIO()
-    np.savez_compressed(arrays, decision=decision)
+    if shape := _table_shape(problem):
+        about["table_shape"] = shape
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "policy.npz").write_bytes(arrays.getvalue())
-    (folder / "policy.json").write_text(json.dumps(about, indent=2) + "\n")
+    write_atomically(folder / "policy.npz", npz_bytes({"decision": decision}))
+    write_atomically(folder / "policy.json", json_bytes(about))
+
+
+def _table_shape(problem: Problem) -> list[int] | None:
+    shape = (
+        problem.control and problem.space.name == "actions" and problem.control.process.table_shape
+    )
+    return list(shape) if shape and len(shape) > 1 else None
 
 
 def load_policy(path: str | Path, model: Model | Problem) -> Plan:
@@ -48,7 +53,10 @@ def load_policy(path: str | Path, model: Model | Problem) -> Plan:
     folder = Path(path).parent if Path(path).is_file() else Path(path)
     about, decision = _read(folder)
     try:
-        problem = _family(as_problem(model), about, decision)
+        problem = plan_in(as_problem(model), str(about["family"]), decision).problem
+        saved, here = about.get("table_shape"), _table_shape(problem)
+        if saved != here:
+            raise InputError(f"its table is {saved}, not {here}; use the scenario it was made for")
         return Plan(problem, problem.space.check([decision])[0])
     except InputError as error:
         raise InputError(f"{folder}: the policy does not fit this scenario: {error}") from None
@@ -81,19 +89,3 @@ def _read(folder: Path) -> tuple[dict[str, Any], Any]:
             "give it with --decision"
         )
     return about, decision
-
-
-def _family(problem: Problem, about: dict[str, Any], decision: Any) -> Problem:
-    name, control = str(about["family"]), problem.control
-    if control and name in control.families:
-        return control.families[name](decision)
-    if name == problem.space.name:
-        return problem
-    if control and name == network.FAMILY:
-        return network.with_network(problem, len(decision))
-    if control and name == "actions" and has_table(problem):
-        saved, here = about.get("table_shape"), list(control.process.table_shape or ())
-        if saved != here:
-            raise InputError(f"its table is {saved}, not {here}; use the scenario it was made for")
-        return with_table(problem)
-    raise InputError(f"it gives {name}, not {problem.space.name}; use the scenario it was made for")

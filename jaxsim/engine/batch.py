@@ -117,6 +117,7 @@ class Engine:
         in_turn = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
         slots = in_turn.swapaxes(0, 1).reshape(-1, layout.rows)
         rows = groups * chunks * count
+        own_rows = 1 if groups == chunks == 1 else layout.rows  # rows with decisions of their own
 
         def dispatch(first: int) -> Outcome:
             used = min(layout.rows_per_call, rows - first)
@@ -126,7 +127,7 @@ class Engine:
             warmup = None if own_warmup is None else own_warmup[group[..., None], padded[chunk]]
             return run_call(
                 simulator,
-                by_chunk[group, chunk],
+                by_chunk[group[:, :own_rows], chunk[:, :own_rows]],
                 key_data[group],
                 (replications.start + index).astype(np.uint32),
                 warmup,

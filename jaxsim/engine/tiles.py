@@ -87,7 +87,7 @@ def _rank(metric: Array | Ratio) -> int:
 @partial(jax.jit, static_argnames=("layout", "block", "objective", "output"))
 def run_call(
     simulator: Simulator,
-    decisions: Array,  # [devices × tiles, rows, candidates, dimension]
+    decisions: Array,  # [devices × tiles, rows or 1, candidates, dimension]
     keys: Array,  # [devices × tiles, rows, 2]: key data of each row's family of streams
     indices: Array,  # [devices × tiles, rows]: each row's replication
     own_warmup: Array | None,  # [devices × tiles, rows, candidates]
@@ -126,10 +126,16 @@ def run_call(
             if layout.wide:
                 outcome = lane(decisions[0].T, keys[0], None if warmup is None else warmup[0])
                 return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[None], outcome)
-            # The inner vmap becomes the inner loop, so it gets the longer axis.
+            # Decisions that all rows share are not batched by row, so that a network's weights
+            # make a matrix product. The inner vmap becomes the inner loop: it gets the longer axis.
+            by_row = 0 if len(decisions) > 1 else None
+            decisions = decisions if by_row == 0 else decisions[0]
             if layout.candidates >= layout.rows:
-                return jax.vmap(jax.vmap(lane, (0, None, 0)))(decisions, keys, warmup)
-            return jax.vmap(jax.vmap(lane), (1, None, 1), 1)(decisions, keys, warmup)
+                return jax.vmap(jax.vmap(lane, (0, None, 0)), (by_row, 0, 0))(
+                    decisions, keys, warmup
+                )
+            over_rows = jax.vmap(lane, (by_row, 0, 0))
+            return jax.vmap(over_rows, (decisions.ndim - 2, None, 1), 1)(decisions, keys, warmup)
 
         if layout.tiles == 1:
             return jax.tree.map(lambda x: x[None], tile(0))

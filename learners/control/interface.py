@@ -34,6 +34,10 @@ class ControlLearner(Pytree):
         """The policy learned so far: an action for each state, or a network's weights."""
         raise NotImplementedError
 
+    def shown(self) -> Any:
+        """Which copies of the system the learning curve counts, where there are several."""
+        return True
+
     def observe(self, process: DecisionProcess, state: Any) -> Array:
         """The observation that this learner takes: by default the number of the state."""
         return process.cell(state)

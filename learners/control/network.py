@@ -19,7 +19,12 @@ MAX_WEIGHT = 1e4  # a weight beyond this has diverged: inputs and rewards are ne
 
 
 class Networks(NamedTuple):
-    """Each has one hidden layer; they are stored side by side and share nothing."""
+    """One an action, side by side, each with one hidden layer.
+
+    The first gives the value of action 0, and each other one its action's difference from that.
+    A rarely taken action then need not learn again what all actions have in common, such as the
+    worth of the stock, whose errors would swamp the small difference that decides.
+    """
 
     inner: Array  # [features, actions × hidden]
     inner_bias: Array  # [actions × hidden]
@@ -34,7 +39,8 @@ class Networks(NamedTuple):
     def values(self, features: Array) -> list[Array]:
         """Q for each action, from one state's features."""
         parts = self.outer * jnp.tanh(features @ self.inner + self.inner_bias)
-        return list(parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias)
+        first, *others = parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias
+        return [first, *(first + other for other in others)]
 
     def flatten(self) -> Array:
         return jnp.concatenate([part.ravel() for part in self])

@@ -1,29 +1,41 @@
 """SMART with a network for each action in place of the table (Mahadevan et al., 1997)."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from pydantic import Field
 
 from jaxsim.process import DecisionProcess
 from jaxsim.pytree import static
-from jaxsim.spec import Count, Fraction, Positive
+from jaxsim.spec import Count, Fraction, Positive, Probability
 from learners.control import training
 from learners.control.interface import ControlLearner, best_allowed
 from learners.control.network import Networks, feature_count, with_network
 from learners.control.smart import RewardRate, delay_for, explore, search_then_converge
 from learners.job import Answer, Job
 
+_ANCHOR = 0.05  # the share of the values' mean that each target gives up
+_SLOW = 0.1  # the step of that mean
+
+
+def _of_action(values: list[Array], action: Array) -> Array:
+    return sum((jnp.where(action == a, value, 0) for a, value in enumerate(values)), jnp.zeros(()))
+
 
 class NeuralSMARTState(NamedTuple):
     networks: Networks
+    average: Networks  # of the recent weights, which is the policy learned
     optimiser: Any
     rate: RewardRate
+    level: Array  # the recent mean of the values
     epoch: Array
     features: Array  # [copies, features] of the last state
     action: Array  # [copies]
+    shortfall: Array  # [copies] of that action's value from the best
     greedy: Array  # [copies]
 
 
@@ -32,12 +44,15 @@ class NeuralSMART(ControlLearner):
 
     features: int = static()
     actions: int = static()
-    hidden: int = static(default=16)
+    hidden: int = static(default=8)
     copies: int | None = static(default=None)
     optimiser: optax.GradientTransformation = static(default=optax.scale_by_adam())
     step_size: Any = 0.003
     exploration: Any = 0.02
     delay: Any = 1e11  # θ_τ of both, in updates
+    sharpening: Any = 0.0
+    averaging: Any = 1.0  # the weight of each update in the recommended networks
+    forgetting: Any = 0.0  # the share of its totals that ρ loses at each update
     reward_scale: Any = 1.0  # the networks give values in this unit
 
     def observe(self, process: DecisionProcess, state: Any) -> Array:
@@ -46,16 +61,38 @@ class NeuralSMART(ControlLearner):
     def _batch(self, *arguments: Array) -> list[Array]:
         return [jnp.asarray(x) if self.copies else jnp.asarray(x)[None] for x in arguments]
 
+    def _roles(self) -> tuple[Any, Any]:
+        """Which copies explore, and how far each leans towards each action, [actions, copies].
+
+        A random action now and then never takes a system far past the point where it usually
+        acts, so the values there go stale and keep that point in place. Half of the copies
+        therefore favour one action each, by margins large and small. The other half stay
+        greedy, and measure ρ.
+        """
+        copy = np.arange(self.copies or 1)
+        explores = copy >= len(copy) // 2
+        margins = np.geomspace(0.01, 1, explores.sum()) if len(copy) > 1 else [0]
+        leanings = np.zeros((self.actions, len(copy)))
+        leanings[copy[explores] % self.actions, copy[explores]] = margins
+        return explores, jnp.asarray(leanings)
+
+    def shown(self) -> Any:
+        explores, _ = self._roles()
+        return ~explores if self.copies and self.copies > 1 else True
+
     def init(self, key: Array) -> NeuralSMARTState:
         networks = Networks.random(key, self.features, self.actions, self.hidden)
         copies = self.copies or 1
         return NeuralSMARTState(
             networks,
+            networks,
             self.optimiser.init(networks),
             RewardRate.zero(),
+            jnp.zeros(()),
             jnp.int32(0),
             jnp.zeros((copies, self.features)),
             jnp.zeros(copies, jnp.int32),
+            jnp.zeros(copies),
             jnp.zeros(copies, bool),
         )
 
@@ -65,8 +102,12 @@ class NeuralSMART(ControlLearner):
         features, allowed, uniform = self._batch(observation, allowed, uniform)
         rate = search_then_converge(self.exploration, state.epoch, self.delay)
         values = jax.vmap(state.networks.values)(features)
-        action, greedy = jax.vmap(explore, (0, 0, None, 0))(values, allowed, rate, uniform)
-        state = state._replace(features=features, action=action, greedy=greedy)
+        explores, leanings = self._roles()
+        leaned = [value + lean for value, lean in zip(values, leanings, strict=True)]
+        action, greedy = jax.vmap(explore)(leaned, allowed, jnp.where(explores, rate, 0), uniform)
+        greedy &= self.shown()
+        shortfall = jax.vmap(best_allowed)(values, allowed)[1] - _of_action(values, action)
+        state = state._replace(features=features, action=action, shortfall=shortfall, greedy=greedy)
         return state, action if self.copies else action[0]
 
     def update(
@@ -80,34 +121,44 @@ class NeuralSMART(ControlLearner):
         reward, duration, features, allowed = self._batch(reward, duration, observation, allowed)
         _, best = jax.vmap(best_allowed)(jax.vmap(state.networks.values)(features), allowed)
         target = (reward - state.rate.value * duration) / self.reward_scale + best
+        # While ρ is off, all values drift together until the units saturate. A shift that is the
+        # same for every state and action holds them near 0 and changes no preference.
+        state = state._replace(level=state.level + _SLOW * (best.mean() - state.level))
+        target -= _ANCHOR * state.level
+        # Advantage learning (Bellemare et al., 2016) widens the gap between actions, so that it
+        # stands out from the networks' errors. The best policy stays the same.
+        target -= self.sharpening * jnp.minimum(state.shortfall, 1)
 
         def loss(networks: Networks) -> Array:
             values = jax.vmap(networks.values)(state.features)
-            return optax.l2_loss(jnp.choose(state.action, values, mode="clip"), target).mean()
+            return optax.l2_loss(_of_action(values, state.action), target).mean()
 
         direction, optimiser = self.optimiser.update(
             jax.grad(loss)(state.networks), state.optimiser
         )
         step = search_then_converge(self.step_size, state.epoch, self.delay)
-        earned, elapsed = (amount.sum(where=state.greedy) for amount in (reward, duration))
+        earned, elapsed = (jnp.where(state.greedy, x, 0).sum() for x in (reward, duration))
+        networks = optax.tree.add_scale(state.networks, -step, direction)
         return state._replace(
-            networks=optax.tree.add_scale(state.networks, -step, direction),
+            networks=networks,
+            average=optax.incremental_update(networks, state.average, self.averaging),
             optimiser=optimiser,
-            rate=state.rate.after(earned, elapsed, None),
+            rate=state.rate.faded(1 - self.forgetting).after(earned, elapsed, None),
             epoch=state.epoch + 1,
         )
 
     def recommend(self, state: NeuralSMARTState) -> Array:
-        return state.networks.flatten()
+        return state.average.flatten()
 
 
 def run(
     job: Job,
     *,
     runs: Count | None = None,
-    step_size: Positive = 0.001,
-    exploration: Fraction = 0.02,
-    hidden: Count = 16,
+    step_size: Positive = 0.003,
+    exploration: Fraction = 0.005,
+    sharpening: Annotated[Probability, Field(lt=1)] | None = None,
+    hidden: Count = 8,
     copies: Count = 128,
 ) -> list[Answer]:
     """SMART with one network an action, for states too many for a table.
@@ -116,12 +167,14 @@ def run(
         runs: trained side by side, of which the best is selected. By default 4.
         step_size: of Adam at the start.
         exploration: the chance of a random action at the start. Both rates fall over the budget.
+        sharpening: how much the gap between the actions is widened; 0 is the published rule.
+            By default the runs spread from 0.5 to 0.8.
         hidden: units of each network.
         copies: of the system that feed each update; 1 is the published form.
     """
     assert job.problem.control is not None
     process = job.problem.control.process
-    plan = training.plan(job, runs, usual_runs=4, usual_epochs=100_000 * copies, copies=copies)
+    plan = training.plan(job, runs, usual_runs=4, usual_epochs=80_000 * copies, copies=copies)
     features = feature_count(process)
     learner = NeuralSMART(
         features=features,
@@ -131,6 +184,9 @@ def run(
         step_size=step_size,
         exploration=exploration,
         delay=delay_for(plan.epochs, fall=100),
+        sharpening=np.resize([0.7, 0.8, 0.6, 0.5], plan.runs) if sharpening is None else sharpening,
+        averaging=min(1, 8 / plan.epochs),
+        forgetting=min(0.5, 8 / plan.epochs),
         reward_scale=training.pilot(job, plan).reward,
     )
     family = with_network(job.problem, process.actions * (hidden * (features + 2) + 1))

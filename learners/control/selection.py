@@ -13,7 +13,7 @@ from jaxsim.statistics import Estimate
 from learners.job import Answer, Job, Run
 from learners.search import select
 
-_EFFORT = 0.1  # of a default search's budget; learned policies are dearer to simulate
+_EFFORT = 0.25  # of a default search's budget; learned policies are dearer to simulate
 
 
 class Trained(NamedTuple):
@@ -50,7 +50,9 @@ def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool
     candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
     first_look = len(candidates) * select.FIRST_STAGE
     job.settle_budget(first_look + int(_EFFORT * select.affordable(job)))
-    race = select.race_candidates(job, candidates, most=select.FIRST_STAGE + job.left / 16)
+    race = select.race_candidates(
+        job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)
+    )
 
     means = family.objective.sign * race.first.mean(1)[place[:runs]]
     mean_run = (

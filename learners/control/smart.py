@@ -46,6 +46,13 @@ class RewardRate(NamedTuple):
     def zero(cls) -> "RewardRate":
         return cls(jnp.zeros(()), Total.zero(), Total.zero())
 
+    def faded(self, factor: Array) -> "RewardRate":
+        """The same ratio, with less weight against what is still to come."""
+        return self._replace(
+            reward=Total(*(factor * part for part in self.reward)),
+            time=Total(*(factor * part for part in self.time)),
+        )
+
     def after(self, reward: Array, duration: Array, relaxation: Array | None) -> "RewardRate":
         earned, elapsed = self.reward.plus(reward), self.time.plus(duration)
         ratio = jnp.where(elapsed.value > 0, earned.value / elapsed.value, 0)

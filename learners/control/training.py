@@ -69,7 +69,8 @@ class Learning(Simulator):
     def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
         learner, state, systems, reward, duration = state
         state = learner.update(state, reward, duration, *self._look(learner, systems))
-        sums = {"reward": reward.sum(), "time": duration.sum(), "size": abs(reward).sum()}
+        amounts = {"reward": reward, "time": duration, "size": abs(reward)}
+        sums = {name: jnp.where(learner.shown(), x, 0).sum() for name, x in amounts.items()}
         return (learner, *self._act(learner, state, systems, noise)), sums
 
 

@@ -1,6 +1,7 @@
 """The default learner: race a small space whole; search a large one, polish, and then race."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from numpy.typing import NDArray
 from jaxsim.problem import Plan
 from jaxsim.space import MAX_ENUMERATED, Space
 from jaxsim.spec import Fraction, Positive
-from learners.job import Answer, Job, run_by_run
-from learners.search import driver, select
+from learners.job import Answer, Job, Run, run_by_run
+from learners.search import driver, pathwise, select, spsa
 from learners.search.cross_entropy import CrossEntropy
 
 _SEARCH, _POLISH = 0.45, 0.25  # shares of the budget; the race has the rest
 _POPULATION = 256
 _GENERATIONS = 32
+_STARTS = 4
 _FINALISTS = 64
 _POLISH_ROUNDS = 4
 _LEAST_BUDGET = 24
@@ -42,6 +44,17 @@ def _cross_entropy(job: Job, share: int) -> NDArray[Any]:
         return job.score(decisions, count).mean(-1, keepdims=True), active
 
     return driver.drive(job, learner, driver.start(learner, job.keys()), scorer)[1]
+
+
+def _gradient_steps(job: Job, share: int) -> NDArray[Any]:
+    """Where pathwise or spsa ends from several starts, which run side by side."""
+    starts = [Run(job.keys()[0]) for _ in range(min(_STARTS, max(1, share // 256)))]
+    report = job.progress and (lambda done: job.progress(_SEARCH * done))  # type: ignore[misc]
+    side = replace(job, runs=starts, budget=share // len(starts), progress=report)
+    answers = pathwise.run(side) if job.problem.differentiable else spsa.run(side)
+    spent = sum(run.spent for run in starts)
+    job.charge(spent, sum(run.steps for run in starts) / spent)
+    return np.array([answer.plan.decision for answer in answers])
 
 
 def neighbours(space: Space, centre: NDArray[Any]) -> NDArray[Any]:
@@ -100,9 +113,8 @@ def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0
     if space.size <= min(MAX_ENUMERATED, 100 * raceable) and len(space.enumerate()) <= raceable:
         candidates, covers = space.enumerate(), "the whole space"
     else:
-        leads = np.vstack(
-            [_cross_entropy(job, int(_SEARCH * budget)), *driver.heuristic_decisions(job)]
-        )
+        search = _cross_entropy if space.discrete else _gradient_steps
+        leads = np.vstack([search(job, int(_SEARCH * budget)), *driver.heuristic_decisions(job)])
         width = int(np.clip(_power_of_two(budget / 256), 2, _FINALISTS))
         candidates = _polish(job, leads, int(_POLISH * budget), width)
         covers = f"{len(candidates)} finalists and neighbours (not the whole space)"

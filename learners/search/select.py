@@ -1,20 +1,20 @@
 """Fully sequential ranking and selection on common noise, after Kim and Nelson (2001).
 
-A first stage of n observations gives the variance S² of each difference. With λ = δ/2,
-β = (1 − confidence)/(k − 1) and ν = n − 1, let
+A first stage of n observations gives the variance S² of each difference, with ν = n − 1. For any
+slope λ, let
 
     a = (ν/4)(β^(−2/ν) − 1)·S²/λ.
 
-For normal observations, the mean difference between the best candidate and any other then stays
-within a/t + λ of its true value after every number t of observations, on the side that matters,
-with the stated confidence. (A Brownian motion crosses a + λt with probability exp(−2aλ/σ²);
-average that over S², and add over the k − 1 others.) So a candidate that trails another by more
-than a/t + λ is not the best, and the leader is within max(a/t + λ − its lead) of the best. The
-race ends when that is at most δ. Unlike an indifference-zone guarantee, this holds however many
-candidates are nearly as good as the best.
+For normal observations, the chance that the mean difference between two candidates ever strays
+above its true value by a/t + λ, after any number t of observations, is then at most β. (A
+Brownian motion crosses a + λt with probability exp(−2aλ/σ²); average that over S².) We take the
+tightest of six slopes, and share 1 − confidence among them and the k − 1 rivals of the best. One
+slope is δ/2, as in Kim and Nelson's triangle. Steeper ones drop poor candidates early, and keep
+the bound useful when the budget ends first.
 
-Only the product aλ enters that argument, so a pair too noisy to reach δ within the budget gets
-a larger λ: the one that makes its bound tightest when the budget ends.
+A candidate that trails another by more than that margin is not the best, and the leader is
+within max(margin − its lead) of the best. The race ends when that is at most δ. Unlike an
+indifference-zone guarantee, this holds however many candidates are nearly as good as the best.
 
 Each round compares everyone with a few leaders only, which keeps memory linear in k.
 """
@@ -31,8 +31,9 @@ from learners.job import Answer, Job, run_by_run
 
 FIRST_STAGE = 32  # observations
 _LEADERS = 4
+_TIGHTEST_AT = 2 * 12.0 ** np.arange(5)  # first stages
 _RELATIVE_TOLERANCE = 1e-3
-_BATCHES = (8, 64, 256)  # and multiples of the next
+_BATCHES = (4, 16, 64, 256)  # and multiples of the next
 _TILE = 1024
 _MAX_SCORES = 1 << 23  # held at once
 
@@ -46,7 +47,6 @@ class Race(NamedTuple):
     alive: NDArray[np.int_]  # the candidates still in the race, best first
     tolerance: float  # δ
     confidence: float
-    longest: float  # the most observations that the budget can give one candidate
     within: float = np.inf  # how far the leader may be from the best
 
     @property
@@ -58,16 +58,14 @@ class Race(NamedTuple):
         return self.within <= self.tolerance
 
 
-def start(
-    first: NDArray[np.float64], tolerance: float | None, confidence: float, longest: float = np.inf
-) -> Race:
+def start(first: NDArray[np.float64], tolerance: float | None, confidence: float) -> Race:
     """Begin with a first stage. The default tolerance is 0.1% of the best mean."""
     if tolerance is None:
         best = first[first.mean(1).argmax()]  # near 0, a share of the value would mean nothing
         tolerance = _RELATIVE_TOLERANCE * float(max(abs(best.mean()), best.std(), 1e-30))
     count, stage = first.shape
     counts, everyone = np.full(count, stage), np.arange(count)
-    return _screen(Race(first, first.sum(1), counts, everyone, tolerance, confidence, longest))
+    return _screen(Race(first, first.sum(1), counts, everyone, tolerance, confidence))
 
 
 def observe(race: Race, observations: NDArray[np.float64]) -> Race:
@@ -82,11 +80,13 @@ def _screen(race: Race) -> Race:
     alive = race.alive[np.argsort(-race.means[race.alive], kind="stable")]
     means, first, seen = race.means[alive], race.first[alive], race.counts[alive[0]]
     freedom = first.shape[1] - 1
-    error = (1 - race.confidence) / max(1, len(race.first) - 1)
+    error = (1 - race.confidence) / max(1, len(race.first) - 1) / (len(_TIGHTEST_AT) + 1)
     variances = np.array([(first - leader).var(1, ddof=1) for leader in first[:_LEADERS]])
     area = freedom / 4 * (error ** (-2 / freedom) - 1) * variances  # aλ
-    slope = np.maximum(race.tolerance / 2, np.sqrt(area / race.longest))
-    margins = area / slope / seen + slope - (means[:_LEADERS, None] - means)
+    triangle = area / (race.tolerance / 2) / seen + race.tolerance / 2
+    times = _TIGHTEST_AT * first.shape[1]  # the slope √(aλ/t) is the best at time t
+    others = np.sqrt(area) * (np.sqrt(times) / seen + 1 / np.sqrt(times)).min()
+    margins = np.minimum(triangle, others) - (means[:_LEADERS, None] - means)
     stays = (margins >= 0).all(0)
     within = margins[0, 1:][stays[1:]].max(initial=0)
     return race._replace(alive=alive[stays], within=float(within))
@@ -126,15 +126,14 @@ def race_candidates(
     group, stage = group_size(job), FIRST_STAGE
     while len(candidates) * stage * group > job.left and (group > 1 or stage > 2):
         group, stage = (group // 2, stage) if group > 1 else (group, stage // 2)
-    longest = max(stage, min(most, job.left / 2) / group)
-    race = start(mean_scores(job, candidates, stage, group), tolerance, confidence, longest)
+    race = start(mean_scores(job, candidates, stage, group), tolerance, confidence)
     while not race.finished:
         job.record(candidates[race.alive[:1]])
         seen, survivors = race.counts[race.alive[0]], len(race.alive)
         more = int(min(seen, job.left // (survivors * group), most / group - seen))
         if more < max(1, seen // 8):
             break
-        more = min(1 << (more.bit_length() - 1), max(1, _MAX_SCORES // (_BATCHES[1] * group)))
+        more = min(1 << (more.bit_length() - 1), max(1, _MAX_SCORES // (64 * group)))
         more = min(more, max(FIRST_STAGE, _MAX_SCORES // survivors))
         race = observe(race, mean_scores(job, candidates[race.alive], more, group))
     return race

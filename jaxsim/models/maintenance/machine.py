@@ -16,7 +16,7 @@ MAX_COUNT = 2**30  # the count of parts stops here, far beyond any threshold
 
 
 class WearingMachine(DecisionProcess):
-    """A state has `levels`, `parts` and `age` since renewal, and `life`, which no policy may look at."""
+    """A state has `levels`; `parts` and `age` since renewal; and `life`, hidden from policies."""
 
     time_to_failure: Sampler
     repair: Sampler

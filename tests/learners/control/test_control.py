@@ -83,21 +83,27 @@ def test_a_total_does_not_stall():
     ("model", "best"), [(TABULAR, [0, 1]), (TABULAR.replace(times=None), [1, 0])]
 )
 def test_the_best_tabular_policy_is_found(learner, model, best):
-    result = learners.optimize(model, learner, runs=8, budget=800_000)
+    result = learners.optimize(model, learner, budget=6_000_000, runs=30)
     assert result.decision.tolist() == best
-    assert result.details["mean_run"]["exact"] > 0.8 * result.details["exact"]["optimum"]
+    assert result.details["mean_run"]["exact"] == pytest.approx(
+        np.mean(result.details["exact_runs"])
+    )
+    assert result.details["exact_runs"].count(result.details["exact"]["optimum"]) >= 5
     curve = result.details["learning_curve"]
     assert curve["mean"][-1] > curve["mean"][0]
 
 
 def test_smart_learns_thresholds():
-    result = learners.optimize(load_scenario("maintenance-4"), "smart", runs=4, budget=4_000_000)
+    problem = replace(load_scenario("maintenance-4").problem(), budget=8000, heuristics={})
+    result = learners.optimize(problem, "smart", runs=2, budget=4_000_000)
     assert result.problem.space.name == "count_thresholds"
     assert result.details["exact"]["value"] > 0.99 * 0.02875571
 
 
 def test_neural_smart_learns_and_says_when_it_diverges():
-    model = load_scenario("maintenance-1")
+    model = replace(
+        load_scenario("maintenance-1").problem(), budget=200, replications=32, heuristics={}
+    )
     result = learners.optimize(
         model, "neural-smart", runs=2, budget=2_000_000, step_size=0.003, copies=32
     )

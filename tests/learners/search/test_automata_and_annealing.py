@@ -42,7 +42,7 @@ def test_lemma_1_and_theorem_1_over_vmapped_runs_and_step_sizes():
         learner = Automata.over(SPACE, step_size=step_size)
         return fused(learner, learner.init(key, jnp.array([-30.0, 0.0])), 1500)
 
-    states = jax.vmap(run)(jnp.linspace(0.02, 0.95, 24), jax.random.split(jax.random.key(0), 24))
+    states = jax.vmap(run)(jnp.geomspace(0.01, 0.95, 24), jax.random.split(jax.random.key(0), 24))
     p = np.asarray(states.probabilities)
     assert (p[..., 0, :] > 0).all()
     assert (p[..., 1, :4] > 0).all()

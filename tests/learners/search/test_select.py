@@ -22,7 +22,7 @@ def race_on(means, spreads, rng, tolerance=1.0, confidence=0.9):
     return race
 
 
-@pytest.mark.parametrize(("count", "repetitions"), [(2, 1000), (1000, 200)])
+@pytest.mark.parametrize(("count", "repetitions"), [(2, 1000), (1000, 1000)])
 def test_the_least_favourable_configuration(count, repetitions):
     rng, means = np.random.default_rng(count), np.zeros(count)
     means[count // 3] = 1
@@ -32,11 +32,12 @@ def test_the_least_favourable_configuration(count, repetitions):
 
 
 def test_the_margin_by_hand():
-    """n = 3 and β = 0.25 give a = (2/4)(4 − 1)·S²/λ; here S² = 4, λ = 1 and the lead is 0.5."""
-    race = select.start(np.array([[0.0, 0, 0], [-2.5, -0.5, 1.5]]), 2.0, 0.75)
-    assert race.within == pytest.approx(6 / 3 + 1 - 0.5)
+    """n = 3 and β = 0.3/6 give aλ = (2/4)(20 − 1)·S² = 38. The lead is 0.5."""
+    race = select.start(np.array([[0.0, 0, 0], [-2.5, -0.5, 1.5]]), 7.0, 0.7)
+    assert race.within == pytest.approx(38 / 3.5 / 3 + 3.5 - 0.5)
+    race = select.observe(race._replace(tolerance=0.1), np.array([[0.0] * 3, [-0.5] * 3]))
+    assert race.within == pytest.approx(2 * np.sqrt(38 / 6) - 0.5)
     assert not race.finished
-    assert select.observe(race, np.array([[0.0] * 3, [-0.5] * 3])).within == pytest.approx(1.5)
 
 
 def test_exact_ties_and_zero_variance_end():

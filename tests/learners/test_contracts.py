@@ -1,0 +1,122 @@
+"""What every learner promises on every model that it fits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxsim
+from experiments import load_scenario
+from experiments.shipped import SHIPPED
+from jaxsim.engine.batch import Engine
+from jaxsim.models import MODELS
+from learners.optimization import search
+from learners.table import LEARNERS, fitting
+from tests.support import simoptax
+
+# A scenario of each model, changes that keep it small, a run length, and a poor decision.
+CASES = {
+    "transfer_line": ("flow-line", {"total_buffer": 5, "max_buffer": 4}, 40, [0, 0]),
+    "maintenance": ("maintenance-1", {"max_threshold": 7}, 10_000, [1, 1, 1]),
+    "tabular": ("tabular", {}, 10_000, [0, 0]),
+    "inventory": ("inventory", {}, None, [0, 0, 0]),
+    "airline": (
+        "airline-13",
+        {"capacity": 6, "horizon": 5, "max_limit": 7, "cancel_timing": "departure"},
+        None,
+        [0, 1, 2],
+    ),
+    "hedging": ("hedging", {}, 2000, [8000]),
+}
+BUDGETS = {"replications": 4000, "decision epochs": 400_000}
+
+
+def problem_of(model):
+    name, changes, *_ = CASES[model]
+    return replace(load_scenario(name).replace(**changes).problem(), replications=128, budget=500)
+
+
+def test_every_model_has_a_case_and_a_shipped_scenario():
+    assert CASES.keys() == MODELS.keys() == {s.keys["model"] for s in SHIPPED.values()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "learner"), [(model, name) for model in CASES for name in fitting(problem_of(model))]
+)
+def test_direction_constraints_budget_and_seed(model, learner, monkeypatch):
+    problem, (*_, duration, poor) = problem_of(model), CASES[model]
+    entry = fitting(problem)[learner]
+    budget, settings = BUDGETS[entry.counts], {}
+    if learner in ("select", "samw") and not problem.space.discrete:
+        settings = {"candidates": problem.space.axes(9)[0][:, None].tolist()}
+    if learner == "neural-smart":
+        settings = {"copies": 16}
+
+    simulated, run = [], Engine.run
+
+    def watched(engine, decisions, keys, replications, *arguments, **options):
+        assert engine.problem.space.contains(decisions).all()
+        simulated.append(len(np.unique(decisions[0], axis=0)) * len(replications))
+        return run(engine, decisions, keys, replications, *arguments, **options)
+
+    monkeypatch.setattr(Engine, "run", watched)
+    engine = Engine(problem, duration, duration and duration / 10)
+    [(answer, meter)] = search(engine, learner, settings, budget=budget, seed=3)
+    assert meter.spent <= budget
+    if entry.counts == "replications" and learner != "automata":  # its memo serves repeats free
+        assert sum(simulated) <= budget
+    assert answer.plan.problem.space.contains(answer.plan.decision)
+
+    [(again, _)] = search(engine, learner, settings, budget=budget, seed=3)
+    np.testing.assert_array_equal(again.plan.decision, answer.plan.decision)
+
+    try:
+        value = jaxsim.solve(*answer.plan[:2]).value.mean[0]
+    except jaxsim.NoExactSolution:
+        value = jaxsim.evaluate(*answer.plan[:2], replications=16).value.mean[0]
+    best, worst = (jaxsim.solve(problem, x).value.mean[0] for x in (None, poor))
+    assert (value - worst) / (best - worst) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("scenario", "learner"),
+    [
+        ("line-1", "smart"),
+        ("five-products-1", "mcat"),
+        ("promotion", "pathwise"),
+        ("tabular", "ams"),
+        ("line-1", "cor"),
+    ],
+)
+def test_a_pair_that_does_not_fit_is_refused_with_those_that_do(scenario, learner):
+    finished = simoptax("optimize", scenario, "--learner", learner)
+    assert finished.status == 2
+    assert "fit this problem are auto, select, automata" in finished.err
+
+
+def test_the_list_names_every_learner_and_scenario():
+    listed = simoptax("list", "--json").json()
+    heuristics = {"age-replacement", "cor", "emsr-a", "emsr-b"}
+    assert {learner["name"] for learner in listed["learners"]} == {*LEARNERS, *heuristics}
+    assert [scenario["name"] for scenario in listed["scenarios"]] == list(SHIPPED)
+    assert "five-products-10" in simoptax("list").out
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("solve", "line-1", "--decision", "2,3,10"),
+        ("evaluate", "line-1", "--decision", "2,3,10", "--decision", "1,1,1", "--duration", "500"),
+        ("optimize", "line-1", "--budget", "40", "--duration", "500"),
+    ],
+)
+def test_three_commands_print_one_shape(arguments):
+    printed = simoptax(*arguments, "--json").json()
+    assert (printed["objective"], printed["direction"]) == ("profit_rate", "max")
+    assert len(printed["results"]) == max(1, arguments.count("--decision"))
+    for result in printed["results"]:
+        assert len(result["decision"]) == 3
+        for estimate in (result, result["metrics"]["throughput"]):
+            assert estimate["low"] <= estimate["mean"] <= estimate["high"]
+            assert (estimate["low"] == estimate["high"]) == (arguments[0] == "solve")

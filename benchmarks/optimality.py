@@ -58,7 +58,7 @@ if __name__ == "__main__":
     parser.add_argument("learner")
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     print("| scenario | median gap | worst gap | within 0.2% | mean run | seconds |")
     print("|---|--:|--:|--:|--:|--:|")
     for case in arguments.cases or USUAL.get(arguments.learner, SYSTEMS):

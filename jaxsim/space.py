@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.errors import InputError
 from jaxsim.pytree import Pytree, static
+from jaxsim.stream import uniforms
 
 MAX_ENUMERATED = 2_000_000
 
@@ -175,7 +176,7 @@ class Space(Pytree):
         """A random allowed decision."""
         low, high = jnp.asarray(self.low, float), jnp.asarray(self.high, float)
         margin = self.spacing / 2 if self.discrete else 0.0
-        point = jax.random.uniform(key, low.shape, minval=low - margin, maxval=high + margin)
+        point = low - margin + (high - low + 2 * margin) * uniforms(key, self.dimension)
         return self.project(jnp.sort(point) if self.ordered else point)
 
 

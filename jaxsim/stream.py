@@ -1,6 +1,7 @@
 """Random numbers, addressed by position so that they never depend on how a batch is laid out."""
 
 import enum
+import math
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +54,16 @@ def fold_in(key: Array, counter: ArrayLike) -> Array:
     return wrap_key(jnp.stack(words))
 
 
+def _uniform(bits: Array) -> Array:
+    return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+
+
+def uniforms(key: Array, *shape: int) -> Array:
+    """An array of uniforms. `jax.random` takes seconds to compile for one with a short axis."""
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return _uniform(_threefry(key, counters)[0])
+
+
 class Stream:
     """The random numbers of one step. Each call gives a new, independent one."""
 
@@ -74,4 +85,4 @@ class Stream:
 
     def uniform(self) -> Array:
         """Uniform on the 2²³ midpoints of (0, 1), the same values with x64 on or off."""
-        return ((self.bits() >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+        return _uniform(self.bits())

@@ -60,8 +60,11 @@ def choose_layout(
     if wide:
         width = max(width, min(_WIDE_LEAST, tile))
     rows_needed = math.ceil(streams * math.ceil(candidates / width) / len(devices))
+    ends = isinstance(problem.length, Horizon)
+    if on_cpu and width > 1 and not ends:  # as fast, and few replications fill it: fewer shapes
+        tile = max(width, tile // 4)
     rows = 1 if wide else _even_share(rows_needed, tile // width)
-    short = isinstance(problem.length, Horizon) and rows_needed > rows
+    short = ends and rows_needed > rows
     tiles = max(1, min(_SHORT_TILES, lanes // (rows * width))) if short else 1
     return Layout(devices, tiles, rows, width, wide)
 

@@ -10,8 +10,9 @@ from jax import Array
 from jaxsim.errors import InputError
 from jaxsim.problem import Problem
 from jaxsim.process import DecisionProcess, with_policy
+from jaxsim.quantile_series import standard_normal
 from jaxsim.space import reals
-from jaxsim.stream import Stream
+from jaxsim.stream import Stream, uniforms
 from learners.control.interface import best_allowed
 
 FAMILY = "network_weights"
@@ -33,7 +34,7 @@ class Networks(NamedTuple):
 
     @classmethod
     def random(cls, key: Array, features: int, actions: int, hidden: int) -> "Networks":
-        inner = jax.random.normal(key, (features, actions * hidden)) / features**0.5
+        inner = standard_normal(uniforms(key, features, actions * hidden)) / features**0.5
         return cls(inner, -inner.sum(0) / 2, jnp.zeros(actions * hidden), jnp.zeros(actions))
 
     def values(self, features: Array) -> list[Array]:

@@ -10,13 +10,14 @@ from jax import Array
 from jaxsim.pytree import static
 from jaxsim.space import Space
 from jaxsim.spec import Count, Positive, Real
+from jaxsim.stream import uniforms
 from learners.job import Answer, Job
 from learners.search import driver
 
 
 def neighbour(space: Space, key: Array, decision: Array, lowest_move: Any) -> Array:
     """Move each coordinate by one of `lowest_move`, …, +1 places."""
-    move = jax.random.randint(key, decision.shape, lowest_move, 2)
+    move = lowest_move + ((2 - lowest_move) * uniforms(key, len(decision))).astype(jnp.int32)
     if space.values is None:
         return space.project(decision.astype(float) + move.astype(float) * space.spacing)
     values = jnp.asarray(space.values)
@@ -53,7 +54,7 @@ class Annealing(driver.SearchLearner):
         score = scores.mean(1)
         temperature = state.temperature / jnp.log1p(jnp.maximum(state.iteration, 1).astype(float))
         loss = state.scores - score  # Δ
-        accept = jax.random.uniform(draw, loss.shape) < jnp.exp(-loss / temperature)
+        accept = uniforms(draw, len(loss)) < jnp.exp(-loss / temperature)
         return state._replace(
             key=key,
             iteration=state.iteration + 1,

@@ -40,7 +40,7 @@ def _cross_entropy(job: Job, share: int) -> NDArray[Any]:
     def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
         if (count := next(counts, 0)) == 0:
             return np.zeros((1, batch, 1)), ~active
-        count -= count % max(min(count, 2), _power_of_two(count / 4))
+        count -= count % max(min(count, 2), _power_of_two(count / 4))  # few sizes, all even
         return job.score(decisions, count).mean(-1, keepdims=True), active
 
     return driver.drive(job, learner, driver.start(learner, job.keys()), scorer)[1]

@@ -15,6 +15,7 @@ from jaxsim.errors import InputError
 from jaxsim.pytree import static
 from jaxsim.space import Space
 from jaxsim.spec import Count, Fraction, Real
+from jaxsim.stream import uniforms
 from learners.job import Answer, Job
 from learners.search import driver
 
@@ -69,11 +70,12 @@ class Automata(driver.SearchLearner):
     def ask(self, state: AutomataState) -> tuple[AutomataState, Array]:
         key, draw = jax.random.split(state.key)
 
-        def sample(key: Array, values: Array, probabilities: Array) -> Array:
-            return jax.random.choice(key, values, (self.batch,), p=probabilities)
+        def sample(draws: Array, values: Array, probabilities: Array) -> Array:
+            edges = probabilities.cumsum()
+            return values[jnp.searchsorted(edges, draws * edges[-1])]
 
-        keys = jax.random.split(draw, self.space.dimension)
-        points = jax.vmap(sample, out_axes=1)(keys, self.values, state.probabilities)
+        draws = uniforms(draw, self.space.dimension, self.batch)
+        points = jax.vmap(sample, out_axes=1)(draws, self.values, state.probabilities)
         return state._replace(key=key), jax.vmap(self.space.project)(points)
 
     def tell(self, state: AutomataState, decisions: Array, scores: Array) -> AutomataState:

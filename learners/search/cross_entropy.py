@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.pytree import static
+from jaxsim.quantile_series import standard_normal
+from jaxsim.stream import uniforms
 from learners.search.driver import SearchLearner
 
 
@@ -31,7 +33,7 @@ class CrossEntropy(SearchLearner):
 
     def ask(self, state: CrossEntropyState) -> tuple[CrossEntropyState, Array]:
         key, draw = jax.random.split(state.key)
-        steps = jax.random.normal(draw, (self.batch, self.space.dimension))
+        steps = standard_normal(uniforms(draw, self.batch, self.space.dimension))
         points = state.mean[None] + state.spread[None] * steps
         return state._replace(key=key), jax.vmap(self.space.project)(points)
 

@@ -35,6 +35,7 @@ _TIGHTEST_AT = 2 * 12.0 ** np.arange(5)  # first stages
 _RELATIVE_TOLERANCE = 1e-3
 _BATCHES = (4, 16, 64, 256)  # and multiples of the next
 _TILE = 1024
+_FULL = 128  # replications that fill the tiles of the smallest batch
 _MAX_SCORES = 1 << 23  # held at once
 
 
@@ -130,8 +131,10 @@ def race_candidates(
     while not race.finished:
         job.record(candidates[race.alive[:1]])
         seen, survivors = race.counts[race.alive[0]], len(race.alive)
-        more = int(min(seen, job.left // (survivors * group), most / group - seen))
-        if more < max(1, seen // 8):
+        more = int(
+            min(max(seen, _FULL // group), job.left // (survivors * group), most / group - seen)
+        )
+        if more < max(1, seen // 8, min(seen, _FULL // group // 4)):
             break
         more = min(1 << (more.bit_length() - 1), max(1, _MAX_SCORES // (64 * group)))
         more = min(more, max(FIRST_STAGE, _MAX_SCORES // survivors))

@@ -17,7 +17,7 @@ from jaxsim.distributions import Sampler
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.stream import Stream, uniforms
 
 if TYPE_CHECKING:
     from jaxsim.models.transfer_line.model import Machine
@@ -77,7 +77,7 @@ class PartsLine(Simulator):
         departures = jnp.zeros((self.machines, *decision.shape[1:]))
         # Machines start at scattered ages, or equal lives would keep them in phase.
         life = self._draw(self.time_to_failure, stream)
-        life *= 1 - jax.random.uniform(stream.key(), life.shape, jnp.float32).astype(life.dtype)
+        life *= uniforms(stream.key(), self.machines)
         return _State(departures, jnp.zeros((self.memory, *departures.shape)), jnp.uint32(0), life)
 
     def noise(self, stream: Stream) -> tuple[Array, Array]:

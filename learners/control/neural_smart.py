@@ -133,9 +133,9 @@ class NeuralSMART(ControlLearner):
             values = jax.vmap(networks.values)(state.features)
             return optax.l2_loss(_of_action(values, state.action), target).mean()
 
-        direction, optimiser = self.optimiser.update(
-            jax.grad(loss)(state.networks), state.optimiser
-        )
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power
+            gradient = jax.grad(loss)(state.networks)
+            direction, optimiser = self.optimiser.update(gradient, state.optimiser)
         step = search_then_converge(self.step_size, state.epoch, self.delay)
         earned, elapsed = (jnp.where(state.greedy, x, 0).sum() for x in (reward, duration))
         networks = optax.tree.add_scale(state.networks, -step, direction)

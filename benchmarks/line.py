@@ -64,7 +64,8 @@ def contender(
     """`run` takes (sizes, replications, duration) and estimates the first throughput."""
     candidates, replications = shape
     work = candidates * replications * (WARMUP + duration) * TICKS
-    return measure(name, work, lambda: run(SIZES[:candidates], replications, duration))
+    repeats = 1 if work > 5e10 else 2
+    return measure(name, work, lambda: run(SIZES[:candidates], replications, duration), repeats)
 
 
 def ours(sizes: Any, replications: int, duration: float, line: Any = LINE) -> Estimate:

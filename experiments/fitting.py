@@ -12,7 +12,7 @@ from experiments.files.tables import read_table
 from experiments.lifetimes import FAMILIES, Fit, kaplan_meier, maximum_likelihood
 from jaxsim.distributions import Distribution
 from jaxsim.errors import InputError, unknown
-from jaxsim.results import Tabular
+from jaxsim.results import Displayed
 from jaxsim.spec import LARGEST
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _CLOSE = 2  # a difference of AIC that the data cannot be said to decide
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(Tabular):
+class Fits(Displayed):
     """Fitted distributions, best first, with the data behind them."""
 
     fits: tuple[Fit, ...]

@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_SHOWN = 20
+_VALUES_SHOWN = 200  # a longer decision is a table or a network, which nobody reads
 
 
-class Tabular:
+class Displayed:
     """Shows as a table with notes below: as text in a terminal, as HTML in a notebook."""
 
     def _rows(self) -> list[list[str]]:
@@ -41,7 +42,7 @@ class Tabular:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Evaluation(Tabular):
+class Evaluation(Displayed):
     """The values of some decisions. Every array has one entry a decision on its first axis."""
 
     problem: Problem
@@ -99,7 +100,9 @@ class Evaluation(Tabular):
         objective, name = self.problem.objective, _words(self.problem.space.name)
         title = _words(objective.name) + (f" ({objective.unit})" if objective.unit else "")
         if len(self.decisions) == 1:
-            rows = [[name, show(self.decisions[0])], [title, str(self.value.at(0))]]
+            whole = len(self.decisions[0]) <= _VALUES_SHOWN
+            decision = show(self.decisions[0], _VALUES_SHOWN if whole else 6)
+            rows = [[name, decision], [title, str(self.value.at(0))]]
             return rows + [[_words(k), _brief(m.at(0))] for k, m in self.metrics.items()]
         scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
         rows = [[name, title, "against the first", *map(_words, scalars)]]

@@ -190,11 +190,11 @@ def _isotonic(point: Array) -> Array:
     return jnp.where(first <= last, lowest, -jnp.inf).max(0)
 
 
-def show(decision: ArrayLike) -> str:
-    """A decision as a person would type it."""
+def show(decision: ArrayLike, most: int = 24) -> str:
+    """A decision as a person would type it, cut short after `most` values."""
     values = np.asarray(decision).ravel()
-    shown = ", ".join(f"{v:.0f}" if float(v).is_integer() else f"{v:.6g}" for v in values[:60])
-    return shown + (", …" if len(values) > 60 else "")
+    shown = ", ".join(f"{v:.0f}" if float(v).is_integer() else f"{v:.6g}" for v in values[:most])
+    return shown + (f", … ({len(values):,} in all)" if len(values) > most else "")
 
 
 def _box(

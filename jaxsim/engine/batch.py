@@ -155,7 +155,7 @@ class Engine:
             return leaf.reshape(groups, padded.size, count, *leaf.shape[4:])[:, :candidates]
 
         outcome = jax.tree.map(arrange, results)
-        _raise_faults(outcome, decisions)
+        raise_faults(outcome, decisions)
         return outcome
 
     def sample(
@@ -207,7 +207,7 @@ def samples_of(metric: Any) -> NDArray[Any]:
     return samples
 
 
-def _raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
+def raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
     faults: dict[str, Any] = dict(outcome.faults)
     for name, metric in outcome.metrics.items():
         for leaf in jax.tree.leaves(metric):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.engine.batch import Engine, _raise_faults, samples_of
+from jaxsim.engine.batch import Engine, raise_faults, samples_of
 from jaxsim.engine.replication import Length, Outcome, replicate, schedule
 from jaxsim.errors import InputError
 from jaxsim.problem import Metrics, Simulator, Sums
@@ -98,5 +98,5 @@ class Windows:
             objective=problem.objective.name,
         )
         outcome = jax.device_get(outcome)
-        _raise_faults(outcome, decisions)
+        raise_faults(outcome, decisions)
         return samples_of(outcome.metrics[problem.objective.name])

@@ -79,7 +79,7 @@ def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool
         notes.append("A learned table was simplified to this form, which did no worse.")
     if plan.problem is family and family.space.whole:
         notes += _describe(control, plan.decision)
-    guarantee, more = select.conclusion(race, "the trained runs")
+    guarantee, more = select.conclusion(race, "the trained runs", budgeted=False)
     return Answer(plan, (*notes, *guarantee), details | more)
 
 

@@ -142,13 +142,16 @@ def race_candidates(
     return race
 
 
-def conclusion(race: Race, covers: str) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The guarantee, for a person and for a program. `covers` names the set of candidates."""
+def conclusion(
+    race: Race, covers: str, budgeted: bool = True
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The guarantee, for a person and for a program. `covers` names the set of candidates,
+    and `budgeted` says whether the user's budget paid for the race."""
     within = race.tolerance if race.finished else race.within
     note = (
         f"With probability {race.confidence:.4g} it is within {within:.3g} of the best of {covers}."
     )
-    if not race.finished:
+    if budgeted and not race.finished:
         note += (
             f" The budget ran out before the tolerance of {race.tolerance:.3g} was reached, with "
             f"{len(race.alive):,} candidates still in the race: a larger budget tightens this."

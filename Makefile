@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/simoptax optimize line-9
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+# The notebooks, the manual's examples, tests that start processes, and the papers' tables.
+test-slow: $(VENV)/.installed-notebooks
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	out=$$(mktemp -d) && trap 'rm -rf "$$out"' EXIT && \
+		$(BIN)/simoptax reproduce --quick --out "$$out/papers"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,4 +31,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/.installed-notebooks: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev,notebooks]"
 	touch $@

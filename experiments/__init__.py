@@ -26,6 +26,10 @@ _HOMES = {
 __all__ = ["compare", "fit", "load_policy", "load_run", "load_scenario", "plots", "save_policy"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def __getattr__(name: str) -> Any:
     if name == "plots":
         return import_module(f"{__name__}.plots")

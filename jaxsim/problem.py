@@ -150,6 +150,7 @@ class Plan(NamedTuple):
     problem: Problem
     decision: NDArray[Any]
     details: Mapping[str, Any] = {}  # what a heuristic worked out on the way
+    meaning: str = ""  # in words, where the numbers would mislead
 
 
 class Model(Spec):

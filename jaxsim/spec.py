@@ -115,8 +115,10 @@ else:
 
 class _PlainErrors(ModelMetaclass):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        if args:
+            raise InputError(f"{cls.__name__} takes keywords only: give each value as name=value")
         with plain_errors():
-            return super().__call__(*args, **kwargs)
+            return super().__call__(**kwargs)
 
 
 class Spec(pydantic.BaseModel, metaclass=_PlainErrors):

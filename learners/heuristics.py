@@ -14,6 +14,7 @@ def as_learner(heuristic: Callable[..., Plan]) -> Callable[..., list[Answer]]:
     @wraps(heuristic)
     def run(job: Job, **settings: Any) -> list[Answer]:
         plan = heuristic(**settings)
-        return [Answer(plan, details=plan.details)] * len(job.runs)
+        notes = (f"This means: {plan.meaning}.",) if plan.meaning else ()
+        return [Answer(plan, notes, plan.details)] * len(job.runs)
 
     return run

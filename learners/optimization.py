@@ -28,6 +28,11 @@ class Recommendation(Evaluation):
     def decision(self) -> NDArray[Any]:
         return self.decisions[0]
 
+    @property
+    def plan(self) -> Plan:
+        """The decision with its policy family, as `experiments.plots.policy_map` takes it."""
+        return Plan(self.problem, self.decision)
+
 
 def search(
     engine: Engine,
@@ -91,7 +96,7 @@ def optimize(
     findings = [
         report.Finding((f"Found by {learner} with {run.spent:,} {counts}.",), spent),
         report.Finding(answer.notes, answer.details),
-        report.gain(scored, {name: score(plan) for name, plan in baselines.items()}),
+        report.gain(scored, {name: (plan, score(plan)) for name, plan in baselines.items()}),
         report.gap(problem, answer.plan),
         report.bounds(answer.plan),
         report.Finding(scored.notes, scored.details),

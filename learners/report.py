@@ -17,15 +17,15 @@ class Finding(NamedTuple):
     details: Mapping[str, Any] = {}
 
 
-def gain(scored: Evaluation, baselines: Mapping[str, Evaluation]) -> Finding:
+def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -> Finding:
     """The improvement over each baseline, paired on common noise. Positive is better."""
     notes, details = [], {}
-    for name, other in baselines.items():
+    for name, (plan, other) in baselines.items():
         sign = scored.problem.objective.sign
         paired = np.asarray(scored.samples, float) - np.asarray(other.samples)
         better = Estimate.of(sign * paired[0])
         decision = f"{other.problem.space.name.replace('_', ' ')} {show(other.decisions[0])}"
-        notes.append(f"Gain over {name} ({decision}): {better}, paired.")
+        notes.append(f"Gain over {name} ({plan.meaning or decision}): {better}, paired.")
         details[name] = {
             "decision": other.decisions[0].tolist(),
             **other.value.at(0).to_dict(),
@@ -51,6 +51,8 @@ def gap(problem: Problem, plan: Plan) -> Finding:
         f"Its exact value is {value:.7g}: {abs(short):.3g}{share} "
         f"{'short of' if short >= 0 else 'beyond'} the exact optimum, {optimum:.7g}."
     )
+    if abs(short) <= 1e-9 * abs(optimum):
+        note = f"Its exact value, {value:.7g}, is the exact optimum."
     exact = {"value": value, "optimum": optimum, "gap": short}
     return Finding((note,), {"exact": exact | {"decision": np.asarray(best.decision).tolist()}})
 

@@ -54,13 +54,8 @@ def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool
         job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)
     )
 
-    means = family.objective.sign * race.first.mean(1)[place[:runs]]
-    mean_run = (
-        Estimate.of(means)
-        if runs > 1
-        else Estimate.of(family.objective.sign * race.first[place[0]])
-    )
-    notes = [f"The mean of {runs} trained runs, as learned, is {mean_run}."]
+    mean_run = _mean_run(family.objective.sign * race.first[place[:runs]])
+    notes = [f"The mean of {runs} trained runs, as learned, is {mean_run}."] if runs > 1 else []
     details: dict[str, Any] = {"runs": runs, "mean_run": mean_run.to_dict()}
     if exact := _exact_values(family, policies):
         details["mean_run"]["exact"] = float(np.mean(exact))
@@ -80,7 +75,15 @@ def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool
     if plan.problem is family and family.space.whole:
         notes += _describe(control, plan.decision)
     guarantee, more = select.conclusion(race, "the trained runs", budgeted=False)
-    return Answer(plan, (*notes, *guarantee), details | more)
+    return Answer(plan, (*notes, *(guarantee if len(candidates) > 1 else ())), details | more)
+
+
+def _mean_run(values: NDArray[Any]) -> Estimate:
+    """From [runs, replications]. Runs differ, and all share the noise that they were scored on."""
+    noise = Estimate.of(values.mean(0))
+    spread = Estimate.of(values.mean(1)).half_width if len(values) > 1 else 0
+    half_width = np.hypot(noise.half_width, spread)
+    return Estimate(noise.mean, noise.mean - half_width, noise.mean + half_width)
 
 
 def _exact_values(family: Problem, policies: NDArray[Any]) -> list[float]:

@@ -147,7 +147,8 @@ class Maintenance(Model):
             decision = np.array([min(age, never)])
             problem = by_age(decision)
             problem = replace(problem, space=problem.space.replace(movable=()))
-            return Plan(problem, decision, {"never_maintain": age == np.inf, **details})
+            meaning = "never maintain" if age == np.inf else ""
+            return Plan(problem, decision, {"never_maintain": age == np.inf, **details}, meaning)
 
         def age_replacement() -> Plan:
             """Maintain at the age that minimises cost per unit time, ignoring stock and revenue."""

@@ -15,6 +15,14 @@ from learners.control import training
 from learners.control.interface import ControlLearner, Total, choose
 from learners.job import Answer, Job
 
+# (ψ_min, ψ_max) of the runs, from a pilot's reward rate, in units of its absolute reward rate.
+# A mean of ratios is not the ratio of means, so the automata are biased. A low ceiling makes
+# them shun rare losses and a high floor seek rare gains; some range offsets the bias.
+_RANGES = [
+    (0.25, 1.25), (0.5, 0.8), (-1, 0.3), (0.8, 1.8), (1.3, 1.6), (0.5, 1.5),
+    (1.05, 1.35), (-0.2, 0.2), (1.05, 2.05), (1.3, 2.3), (0.25, 0.55),
+]  # fmt: skip
+
 
 def reward_inaction(
     probabilities: Array, action: Array, feedback: Array, step_size: Array
@@ -83,19 +91,19 @@ def run(
     """MCAT: a reward–inaction automaton in each state of a table.
 
     Args:
-        runs: trained side by side, of which the best is selected. By default 90.
+        runs: trained side by side, of which the best is selected. By default 99.
         step_size: η; the paper has 0.1. By default the runs spread from 0.008 to 0.05.
         bounds: ψ_min and ψ_max, as rewards per unit time. The automata learn best from a
             narrow range around the optimum, which is unknown; so by default the runs spread over
-            several ranges above the reward rate of a pilot that acts at random.
+            several ranges near the reward rate of a pilot that acts at random.
         simplify: let a run's nearest policy of the scenario's own form, such as thresholds,
             compete, and prefer it unless it is measurably worse.
     """
-    plan = training.plan(job, runs, usual_runs=90, usual_epochs=1_000_000)
+    plan = training.plan(job, runs, usual_runs=99, usual_epochs=1_000_000)
     if bounds is None:
         pilot = training.pilot(job, plan)
-        lowest = pilot.rate + pilot.scale * np.resize([0.25, 0.5, 0.8, 1.05, 1.3], plan.runs)
-        bounds = (lowest, lowest + pilot.scale * np.resize([1, 0.3], plan.runs))
+        lowest, highest = pilot.rate + pilot.scale * np.resize(_RANGES, (plan.runs, 2)).T[:, None]
+        bounds = (lowest, highest)
     elif bounds[0] >= bounds[1]:
         raise InputError(f"bounds: give the smaller first, not {bounds[0]:g}, {bounds[1]:g}")
     states, actions = training.table_size(job)

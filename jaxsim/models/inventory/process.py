@@ -42,7 +42,8 @@ class Ordering(DecisionProcess):
         return self.horizon, self.capacity + 1
 
     def cell(self, state: Shelf) -> Array:
-        return state.period * (self.capacity + 1) + state.stock
+        period = jnp.minimum(state.period, self.horizon - 1)  # the end has no row of its own
+        return period * (self.capacity + 1) + state.stock
 
     def init(self, stream: Stream) -> Shelf:
         return Shelf(jnp.int32(0), jnp.int32(self.initial_stock))

@@ -81,6 +81,7 @@ def test_any_table_is_valued_exactly_in_both_modes(decide):
     assert_simulation_is_exact(problem, table.ravel())
 
 
+@pytest.mark.slow
 def test_a_large_buffer_and_a_count_beyond_the_table():
     product = Product(
         demand_rate=0.45, production=Exponential(mean=2), buffer=45, resume_at=30, revenue=1

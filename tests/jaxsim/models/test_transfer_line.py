@@ -60,7 +60,7 @@ def mixed_line(blocking):
 )
 def test_general_times_agree_with_simpy(blocking, sizes):
     line = mixed_line(blocking)
-    runs = [oracle.simulate(line.to_dict(), sizes, 4000, seed, 200) for seed in range(16)]
+    runs = [oracle.simulate(line.to_dict(), sizes, 4000, seed, 200) for seed in range(24)]
     ours = jaxsim.evaluate(line, sizes, replications=64, duration=4000)
     for name, estimate in {"profit_rate": ours.value, **ours.metrics}.items():
         theirs = Estimate.of([run[name] for run in runs], axis=0)

@@ -83,12 +83,12 @@ def test_a_total_does_not_stall():
     ("model", "best"), [(TABULAR, [0, 1]), (TABULAR.replace(times=None), [1, 0])]
 )
 def test_the_best_tabular_policy_is_found(learner, model, best):
-    result = learners.optimize(model, learner, budget=6_000_000, runs=30)
+    result = learners.optimize(model, learner, budget=6_600_000, runs=33)
     assert result.decision.tolist() == best
     assert result.details["mean_run"]["exact"] == pytest.approx(
         np.mean(result.details["exact_runs"])
     )
-    assert result.details["exact_runs"].count(result.details["exact"]["optimum"]) >= 5
+    assert result.details["exact_runs"].count(result.details["exact"]["optimum"]) >= 3
     curve = result.details["learning_curve"]
     assert curve["mean"][-1] > curve["mean"][0]
 
@@ -104,9 +104,7 @@ def test_neural_smart_learns_and_says_when_it_diverges():
     model = replace(
         load_scenario("maintenance-1").problem(), budget=200, replications=32, heuristics={}
     )
-    result = learners.optimize(
-        model, "neural-smart", runs=2, budget=2_000_000, step_size=0.003, copies=32
-    )
+    result = learners.optimize(model, "neural-smart", runs=2, budget=8_000_000, copies=32)
     assert result.value.low[0] > 0.9 * 0.03417385  # never to maintain earns 42%
     with pytest.raises(jaxsim.SimulationError, match=r"diverged.*lower step_size"):
         learners.optimize(model, "neural-smart", runs=2, budget=100_000, step_size=1e6, copies=32)

@@ -101,9 +101,9 @@ def test_constrained_optimum_is_found_from_allowed_points(
 ):
     run = Engine.run
 
-    def checking(self, decisions, *rest):
+    def checking(self, decisions, *rest, **options):
         assert space.contains(decisions).all()
-        return run(self, decisions, *rest)
+        return run(self, decisions, *rest, **options)
 
     monkeypatch.setattr(Engine, "run", checking)
     problem = bowl(space, [5, 1, -2], direction, differentiable=True)

@@ -52,6 +52,11 @@ class ByPart(WearingMachine):
     def has_choice(self, state: _State) -> Array:
         return state.parts > 0
 
+    def features(self, state: _State) -> Array:
+        """A broken machine must not look like an old one: it lights only the last age unit."""
+        working = super().features(state)
+        return jnp.where(self.has_choice(state), working, working.at[4:].set(0).at[-1].set(1))
+
     def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
         (level,), (size,) = state.levels, self.buffers
         repairs, maintains = state.parts == 0, action == MAINTAIN

@@ -193,6 +193,29 @@ def compare(
     )
 
 
+@app.command()
+def reproduce(
+    papers: Annotated[
+        list[str] | None,
+        Argument(metavar="[PAPER]...", help="mcat, smart, samw, spsa or automata. By default all."),
+    ] = None,
+    quick: Annotated[
+        bool, Option("--quick", help="A few systems of each paper, on small budgets.")
+    ] = False,
+    out: Annotated[
+        Path | None,
+        Option(help="By default runs/papers, or runs/papers-quick. The same command resumes it."),
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Redo the papers' tables and figures, and judge their claims."""
+    from experiments.commands import reproduction
+
+    out = out or Path("runs", "papers-quick" if quick else "papers")
+    reproduction.reproduce(papers or [], out, as_json, quick=quick, seed=seed)
+
+
 def main() -> None:
     """Bad input ends with status 2, and a failure of the work with 1; neither has a traceback."""
     try:

@@ -1,0 +1,114 @@
+"""What the reproduction of a paper gives: tables, figures and judged claims."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from experiments.papers.verdicts import Claim, as_estimate
+from experiments.plots import style
+from jaxsim.statistics import Estimate
+
+
+class Published(float):
+    """A figure from a paper. Any other bare number in a table is exact."""
+
+
+Rows = Mapping[str, Mapping[str, Any]]
+"""By row and then by column: an `Estimate`, a number, or None where there is nothing to give."""
+
+
+class Table(NamedTuple):
+    title: str
+    caption: str
+    heading: str  # of the rows' labels
+    rows: Rows
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for row in self.rows.values() for column in row))
+
+    def entries(self) -> Iterator[dict[str, Any]]:
+        """A tidy record of each number."""
+        for label, row in self.rows.items():
+            for column, number in row.items():
+                if number is None:
+                    continue
+                kind = "published" if isinstance(number, Published) else "exact"
+                yield {
+                    "table": self.title,
+                    "row": label,
+                    "column": column,
+                    "kind": "estimated" if isinstance(number, Estimate) else kind,
+                    **as_estimate(number).to_dict(),
+                }
+
+
+class Picture(NamedTuple):
+    name: str  # of its files
+    caption: str
+    figure: Figure
+    points: pd.DataFrame  # what it shows
+
+
+class Findings(NamedTuple):
+    title: str
+    source: str
+    method: str  # what was run, on which budgets, and which choices are ours
+    claims: Sequence[Claim]
+    tables: Sequence[Table]
+    pictures: Sequence[Picture]
+
+
+class Panel(NamedTuple):
+    x: str
+    y: str
+    series: Mapping[str, Mapping[Any, Estimate | float]]  # by label, and then by x
+    level: float | None = None  # a line to compare with
+
+
+def by_row(rows: Rows, columns: Sequence[str], per: str) -> dict[str, dict[Any, Any]]:
+    """Columns as the series of a panel, each as a share of the column `per`."""
+    return {
+        column: {
+            label: Estimate(*(part / row[per] for part in as_estimate(row[column])))
+            for label, row in rows.items()
+            if row.get(column) is not None
+        }
+        for column in columns
+    }
+
+
+def blank(height: float = style.SIZE[1]) -> Figure:
+    return Figure(figsize=(style.SIZE[0], height), layout="constrained")
+
+
+def chart(name: str, caption: str, panels: Sequence[Panel], **axes: Any) -> Picture:
+    """Panels one above another. Numbers along x are joined by lines, and labels are not."""
+    figure, points = blank(1.6 + 2.6 * len(panels)), []
+    for ax, panel in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
+        handles, across = {}, list(dict.fromkeys(x for own in panel.series.values() for x in own))
+        for index, (label, own) in enumerate(panel.series.items()):
+            if not own:
+                continue
+            rows = [{"x": x, **as_estimate(number)._asdict()} for x, number in own.items()]
+            points += [{"panel": panel.y, "series": label, **row} for row in rows]
+            x, mean, low, high = (column for _, column in pd.DataFrame(rows).items())
+            if isinstance(across[0], str):
+                places = x.map(across.index) + 0.6 * ((index + 0.5) / len(panel.series) - 0.5)
+                handles[label] = ax.errorbar(
+                    places, mean, high - mean, ls="", ms=4, **style.marker(index)
+                )
+                ax.set_xticks(range(len(across)), across)
+            else:
+                look = style.line(index) | (style.marker(index) if len(own) <= 12 else {})
+                [handles[label]] = ax.plot(x, mean, ms=4, **look)
+                ax.fill_between(x, low, high, color=look["color"], alpha=0.18, lw=0)
+        if panel.level is not None:
+            ax.axhline(panel.level, color="0.4", lw=0.8, zorder=1)
+        ax.set(**axes)
+        ax.grid(color="0.92")
+        style.label(ax, panel.x, panel.y)
+    style.legend(ax, {label.replace("`", ""): handle for label, handle in handles.items()})
+    return Picture(name, caption, figure, pd.DataFrame(points))

@@ -1,0 +1,87 @@
+"""Where a paper runs its studies, each a `compare` with its own folder, and reads them back."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.comparison.driver import compare
+from experiments.comparison.grid import Learners, Scenarios
+from experiments.comparison.results import Comparison
+from experiments.papers.verdicts import scaled
+from jaxsim.engine.batch import Progress
+from jaxsim.errors import NoExactSolution, SimulationError
+from jaxsim.exact import solve
+from jaxsim.problem import Model
+from jaxsim.statistics import Estimate
+
+Watcher = Callable[[str], AbstractContextManager[Progress | None]]
+"""Given a study's name, shows its progress."""
+
+
+def unwatched(name: str) -> AbstractContextManager[None]:
+    return nullcontext()
+
+
+@dataclass(frozen=True)
+class Study:
+    """A finished comparison, read by the labels of a scenario and a learner."""
+
+    run: Comparison
+
+    def _summary(self, scenario: str, learner: str, *columns: str) -> Estimate:
+        row = self.run.summary.iloc[self.run.cell(scenario, learner)]
+        return Estimate(*(float(row[column]) for column in columns))
+
+    def value(self, scenario: str, learner: str) -> Estimate:
+        return self._summary(scenario, learner, "mean", "low", "high")
+
+    def lead(self, scenario: str, over: str) -> Estimate:
+        """The paired gain of the study's first learner over another."""
+        return scaled(self._summary(scenario, over, "gain", "gain_low", "gain_high"), -1)
+
+    def exact(self, scenario: str, learner: str) -> Estimate | float:
+        """The exact value of what one run recommended, or the mean of those of several."""
+        results = self.run.results
+        values = results["exact"][results["cell"] == self.run.cell(scenario, learner)].to_numpy()
+        return Estimate.of(values) if np.ptp(values) > 0 else float(values[0])
+
+    def metric(self, scenario: str, learner: str, name: str) -> Estimate:
+        """Of the first run."""
+        metrics = self.run.metrics
+        own = (metrics["cell"] == self.run.cell(scenario, learner)) & (metrics["metric"] == name)
+        return Estimate(*metrics.loc[own, ["mean", "low", "high"]].to_numpy(float)[0])
+
+    def details(self, scenario: str, learner: str) -> list[dict[str, Any]]:
+        return self.run.details(self.run.cell(scenario, learner))
+
+
+@dataclass
+class Lab:
+    folder: Path
+    quick: bool = False
+    seed: int = 0
+    watch: Watcher = unwatched
+    notes: list[str] = field(default_factory=list)  # the studies' warnings about their estimates
+
+    def study(self, name: str, scenarios: Scenarios, learners: Learners, **options: Any) -> Study:
+        """`options` are those of `compare`, but there is one run unless they say otherwise."""
+        out, options = self.folder / name, {"runs": 1, "seed": self.seed} | options
+        with self.watch(f"{self.folder.name}: {name}") as progress:
+            run = compare(scenarios, learners, out=out, progress=progress, **options)
+        if run.failures:
+            raise SimulationError(
+                f"{run.notes[0]}. See {out / 'failures'}; the same command tries it again"
+            )
+        self.notes += [f"{name}, {note}" for note in run.notes]
+        return Study(run)
+
+
+def optimum(model: Model) -> float | None:
+    try:
+        return float(solve(model).value.mean[0])
+    except NoExactSolution:
+        return None

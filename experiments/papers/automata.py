@@ -42,20 +42,20 @@ class _Effort(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"{self.runs} runs of {self.solutions:,} solutions × {self.each} "
+            f"{self.runs} run{'s' * (self.runs > 1)} of {self.solutions:,} solutions × {self.each} "
             f"replication{'s' * (self.each > 1)}, re-scored on {self.scoring:,}"
         )
 
 
 _LINES = tuple(range(1, len(_TABLE_2) + 1))
 _FULL = {
-    "before_service": _Effort(_LINES, 4, 12_288, 2, 64),
-    "after_service": _Effort(_LINES, 3, 2048, 1, 16),
-    "flights": _Effort(tuple(range(1, len(_TABLE_4) + 1)), 4, 8192, 64, 8192),
+    "before_service": _Effort(_LINES, 4, 8192, 1, 32),
+    "after_service": _Effort(_LINES, 1, 8192, 1, 16),
+    "flights": _Effort(tuple(range(1, len(_TABLE_4) + 1)), 4, 8192, 64, 4096),
 }
 _QUICK = {
     "before_service": _Effort((1, 2), 3, 4096, 1, 16),
-    "after_service": _Effort((1, 2), 3, 512, 1, 8),
+    "after_service": _Effort((1, 2), 1, 4096, 1, 8),
     "flights": _Effort((13, 14), 3, 4096, 16, 1024),
 }
 

@@ -1,5 +1,6 @@
 """Gosavi, Das and Sarkar (2004): Table 3, and what section 5.1 says of the step size."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from experiments.papers.findings import Findings, Panel, Published, Rows, Table, by_row, chart
@@ -32,7 +33,7 @@ class _Size(NamedTuple):
 
 
 _FULL = _Size(tuple(range(1, 15)), None, 20_000, 200_000)
-_QUICK = _Size((1, 10), 4_000_000, 1000, 30_000)
+_QUICK = _Size((1, 4), 7_500_000, 1000, 100_000)
 
 
 def _as_published(system: int, model: Any, epochs: float, step_size: float) -> dict[str, Any]:
@@ -64,7 +65,10 @@ def _system(lab: Lab, size: _Size, system: int) -> tuple[dict[str, Any], Rows]:
     learners |= {"mcat": {"budget": size.mcat}, "auto": {"budget": size.auto}}
     if system > _SOLVED:
         learners["age-replacement"] = {}
-    study = lab.study(f"system-{system}", name, learners, replications=32, duration=size.duration)
+    # A search's budget also sizes the selection among trained runs.
+    scenario = {name: replace(model.problem(), budget=size.auto) if lab.quick else model}
+    options = {"replications": 4 if lab.quick else 32, "duration": size.duration}
+    study = lab.study(f"system-{system}", scenario, learners, memory=lab.memory, **options)
     exact = {OPTIMUM: float(best.value.mean[0])}
     row = {
         "paper: optimum": Published(known) if system <= _SOLVED else None,

@@ -22,16 +22,14 @@ _TREES = 2
 
 def _learners() -> dict[str, dict[str, Any]]:
     samw = {"learner": "samw", "iterations": _ITERATIONS, "rewards": "raw"}
-    tree = {"samples": _SAMPLES, "trees": _TREES}
-    published = {**tree, "noise": "independent"}
+    tree = {"samples": _SAMPLES, "trees": _TREES, "noise": "independent"}
     return {
         FULL: samw,
         SINGLE: {**samw, "variant": "single"},
         CONSTANT[FULL]: {**samw, "beta": 2},
         CONSTANT[SINGLE]: {**samw, "variant": "single", "beta": 2},
-        AMS: {"learner": "ams", "exploration": 1, **published},
-        NMS: {"learner": "nms", **published},
-        "ams, default": {"learner": "ams", **tree},
+        AMS: {"learner": "ams", "exploration": 1, **tree},
+        NMS: {"learner": "nms", **tree},
     }
 
 
@@ -74,7 +72,7 @@ def claims(first: Rows, second: Rows) -> list[Claim]:
 
 
 def reproduce(lab: Lab) -> Findings:
-    runs, budget = (5, 20_000) if lab.quick else (25, 1_000_000)
+    runs, budget = 5 if lab.quick else 25, 1_000_000
     shop: Any = load_scenario("inventory")
     models = {k: shop.replace(holding_cost=h, shortage_cost=p) for k, (h, p) in _COSTS.items()}
     study = lab.study("estimates", models, _learners(), runs=runs, replications=256)
@@ -112,8 +110,8 @@ def reproduce(lab: Lab) -> Findings:
         f"{runs} times. SAMW has T = {_ITERATIONS:,} iterations on unscaled costs. A run of AMS or "
         f"NMS averages {_TREES} trees with up to {_SAMPLES[-1]} samples a node, and the periods of "
         "both count. They sample independently and value a node by its best action. AMS has the "
-        "published exploration bonus, and *ams, default* has this project's bonus and common "
-        "noise. An error is the mean distance of a run's estimate from the exact optimum. Policies "
+        "published exploration bonus. "
+        "An error is the mean distance of a run's estimate from the exact optimum. Policies "
         f"are valued exactly; that of `auto` comes from one run of {budget:,} replications.",
         claims(tables[0].rows, tables[1].rows),
         tables,

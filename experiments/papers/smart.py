@@ -153,13 +153,14 @@ def reproduce(lab: Lab) -> Findings:
     names = {str(system): f"five-products-{system}" for system in size.systems}
     models: dict[str, Any] = {name: load_scenario(name) for name in names.values()}
     learners = {"neural-smart": {"budget": size.epochs}, "auto": {"budget": size.auto}}
-    trained = lab.study("training", models, learners, replications=2, duration=size.duration)
+    options = {"duration": size.duration, "memory": lab.memory}
+    trained = lab.study("training", models, learners, replications=2, **options)
     fixed = lab.study(
         "fixed-policies",
         {name: _with_policies(trained, name) for name in models},
         list(_LEARNERS.values()),
         replications=size.replications,
-        duration=size.duration,
+        **options,
     )
 
     systems = {

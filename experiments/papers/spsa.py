@@ -24,7 +24,7 @@ class _Size(NamedTuple):
     duration: int
 
 
-_FULL, _QUICK = _Size(10, 2000, 2000, 20_000), _Size(3, 1000, 400, 5000)
+_FULL, _QUICK = _Size(10, 2000, 2000, 20_000), _Size(3, 200, 400, 5000)
 
 
 def label(setting: str, start: tuple[int, int]) -> str:
@@ -85,7 +85,11 @@ def reproduce(lab: Lab) -> Findings:
         for setting, own in settings.items()
         for start in STARTS
     }
-    options = {"replications": 16, "duration": size.duration}
+    options = {
+        "replications": 2 if lab.quick else 16,
+        "duration": size.duration,
+        "memory": lab.memory,
+    }
     study = lab.study("paths", _PLANT, learners, runs=size.runs, **options)
     auto = lab.study("auto", _PLANT, "auto", budget=size.budget, **options)
     plant: Any = load_scenario(_PLANT)

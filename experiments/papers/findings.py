@@ -108,6 +108,7 @@ def chart(name: str, caption: str, panels: Sequence[Panel], **axes: Any) -> Pict
         if panel.level is not None:
             ax.axhline(panel.level, color="0.4", lw=0.8, zorder=1)
         ax.set(**axes)
+        ax.set_axisbelow(True)
         ax.grid(color="0.92")
         style.label(ax, panel.x, panel.y)
     style.legend(ax, {label.replace("`", ""): handle for label, handle in handles.items()})

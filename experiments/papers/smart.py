@@ -152,7 +152,7 @@ def reproduce(lab: Lab) -> Findings:
     size = _QUICK if lab.quick else _FULL
     names = {str(system): f"five-products-{system}" for system in size.systems}
     models: dict[str, Any] = {name: load_scenario(name) for name in names.values()}
-    learners = {"neural-smart": {"budget": size.epochs}, "auto": {"budget": size.auto}}
+    learners: Rows = {"neural-smart": {"budget": size.epochs}, "auto": {"budget": size.auto}}
     options = {"duration": size.duration, "memory": lab.memory}
     trained = lab.study("training", models, learners, replications=2, **options)
     fixed = lab.study(
@@ -186,7 +186,7 @@ def reproduce(lab: Lab) -> Findings:
     rises = {label: _rise(own["learning_curve"]["mean"]) for label, own in details.items()}
     curve, networks = details["1"]["learning_curve"], details["1"]["runs"]
     millions = np.array(curve["epochs"]) / 1e6
-    learning = {
+    learning: dict[str, Any] = {
         f"{SMART} while it learns": dict(zip(millions, curve["mean"], strict=True)),
         **{
             label: dict.fromkeys(millions, systems["1"][column])
@@ -202,7 +202,9 @@ def reproduce(lab: Lab) -> Findings:
         "stand-in parameters, and the verdicts are about those. No exact value is known. "
         f"`neural-smart` is run once with its default settings: it trains {networks} "
         f"network{'s' * (networks > 1)} for {millions[-1]:.3g} million epochs each, and keeps the "
-        f"best. `auto` searches for the best age of maintenance with {size.auto:,} replications. "
+        "best. Those defaults go beyond the published rule: many copies of the system feed each "
+        "update, the gap between the actions is widened, and the weights are averaged. "
+        f"`auto` searches for the best age of maintenance with {size.auto:,} replications. "
         f"All policies are then fixed, and meet the same {size.replications} replications of "
         f"{duration:,.0f} time units. The intervals cover that simulation, and not the luck of "
         "the training.",
@@ -211,8 +213,8 @@ def reproduce(lab: Lab) -> Findings:
         [
             chart(
                 "smart-figure-5",
-                "Figure 5: the learning curve of system 1, exploration included, as the mean of "
-                "the networks trained. The level lines are fixed policies.",
+                "Figure 5: the learning curve of system 1, from the copies that act greedily, as "
+                "the mean of the networks trained. The level lines are fixed policies.",
                 [Panel("decision epochs of one network (millions)", "reward rate", learning)],
             ),
             chart(

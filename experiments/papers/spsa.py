@@ -39,7 +39,8 @@ def claims(rows: Rows) -> list[Claim]:
     return [
         Claim(
             "The iterates converge from either start.",
-            f"As published, the last iterate's profit is within {CLOSE:.0%} of the exact optimum.",
+            f"As published, the profit at the end of our budget is within {CLOSE:.0%} of the "
+            "exact optimum.",
             is_close(PUBLISHED),
         ),
         Claim(
@@ -56,10 +57,12 @@ def _paths(study: Study, size: _Size, seed: int) -> Picture:
         name: [json.loads(decision) for decision in points["decision"][points["learner"] == name]]
         for name in (label(setting, start) for setting in (PUBLISHED, DEFAULT) for start in STARTS)
     }
-    figure, plant = blank(5.6), study.run.problem(_PLANT)
+    figure, plant = blank(9), study.run.problem(_PLANT)
     options: dict[str, Any] = {"replications": 8, "duration": size.duration, "seed": seed}
-    ax = surface(plant, paths, points=33, ax=figure.subplots(), **options)
-    ax.set(xlabel="promotion level θ₁ (units of stock)", ylabel="hedging level θ₂ (units of stock)")
+    for ax, setting in zip(figure.subplots(2), (PUBLISHED, DEFAULT), strict=True):
+        own = {label(setting, start): paths[label(setting, start)] for start in STARTS}
+        surface(plant, own, points=33, ax=ax, **options)
+        ax.set(xlabel="promotion level θ₁ (stock)", ylabel="hedging level θ₂ (stock)")
     return Picture(
         "spsa-figure-1",
         "Figure 1: the first run of each setting, on contours of the simulated profit. Marks are "

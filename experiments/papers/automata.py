@@ -187,7 +187,8 @@ def reproduce(lab: Lab) -> Findings:
         f"{efforts['before_service']}. After service: {efforts['after_service']}. A line's "
         f"replication is {_LINE_LENGTH['duration']:,} time units after a warm-up of "
         f"{_LINE_LENGTH['warmup']:,}, where the report has four of 100,000. Flights: "
-        f"{efforts['flights']}. `auto` is run once on the same budget. These budgets are small "
+        f"{efforts['flights']}. `auto` is run once on the same budget, and the interval of a "
+        "single run covers only its re-scoring. These budgets are small "
         "for the long lines, so a learner's profit there is only a lower bound on the optimum.",
         claims(before, after, flights),
         [
@@ -203,7 +204,9 @@ def reproduce(lab: Lab) -> Findings:
             ),
             Table(
                 "Table 4, EMSR",
-                "Revenue per unit time, and the paired gain of `automata` over each rule.",
+                "Revenue per unit time, and the paired gain of `automata` over each rule. Total "
+                "nesting is hard on EMSR: it keeps seats for a whole horizon's dearer requests, "
+                "even after most of those have booked.",
                 "flight",
                 _only(flights, *against),
             ),

@@ -52,7 +52,7 @@ def as_estimate(number: Estimate | float) -> Estimate:
 
 
 def scaled(number: Estimate | float, factor: float) -> Estimate:
-    mean, *ends = (factor * part for part in as_estimate(number))
+    mean, *ends = (factor * part + 0.0 for part in as_estimate(number))  # no negative zero
     return Estimate(mean, *sorted(ends))
 
 

@@ -38,7 +38,7 @@ def claims(rows: Rows) -> list[Claim]:
 
     return [
         Claim(
-            "The iterates converge from either start.",
+            "The iterates converge quickly from either start.",
             f"As published, the profit at the end of our budget is within {CLOSE:.0%} of the "
             "exact optimum.",
             is_close(PUBLISHED),

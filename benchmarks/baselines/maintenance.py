@@ -47,7 +47,7 @@ def smart(
     capped at `max_threshold`, and each run's final estimate ρ of the reward rate.
     """
     plant = _read(scenario)
-    values = np.zeros((runs, plant["buffer"].item(), scenario["max_threshold"] + 1, 2))
+    values = np.zeros((runs, plant["buffer"].item(), int(scenario["max_threshold"]) + 1, 2))
     schedule = float(learning_rate), float(exploration), float(epochs) ** 2 / decay
     reward_rates = _smart(plant, values, int(epochs), schedule, seed)
     return values[..., 1] > values[..., 0], reward_rates

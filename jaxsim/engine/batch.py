@@ -117,7 +117,7 @@ class Engine:
         in_turn = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
         slots = in_turn.swapaxes(0, 1).reshape(-1, layout.rows)
         rows = groups * chunks * count
-        own_rows = 1 if groups == chunks == 1 else layout.rows  # rows with decisions of their own
+        own = np.s_[:: layout.tiles, :1] if groups == chunks == 1 else np.s_[:, :]  # decisions
 
         def dispatch(first: int) -> Outcome:
             used = min(layout.rows_per_call, rows - first)
@@ -127,7 +127,7 @@ class Engine:
             warmup = None if own_warmup is None else own_warmup[group[..., None], padded[chunk]]
             return run_call(
                 simulator,
-                by_chunk[group[:, :own_rows], chunk[:, :own_rows]],
+                by_chunk[group[own], chunk[own]],
                 key_data[group],
                 (replications.start + index).astype(np.uint32),
                 warmup,
@@ -145,8 +145,9 @@ class Engine:
             if results is None:
                 results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
             real = slots < rows - first
+            kept: Any = ... if real.all() else real  # a mask would cost a copy
             for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-                whole[first + slots[real]] = np.asarray(new)[real]
+                whole[first + slots[kept]] = np.asarray(new)[kept]
             if progress:
                 progress((first + real.sum()) / rows)
 

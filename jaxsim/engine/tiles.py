@@ -54,9 +54,11 @@ def choose_layout(
 ) -> Layout:
     """The layout for `streams` rows of `candidates`, with at most `lanes` at once on a device."""
     on_cpu = devices[0].platform == "cpu"
-    tile = max(1, min(lanes, _CPU_LANES if on_cpu else _ACCELERATOR_LANES))
-    width = _even_share(math.ceil(candidates / max(1, len(devices) // streams)), tile)
-    wide = on_cpu and problem.wide is not None and width >= _WIDE_FROM
+    each = math.ceil(candidates / max(1, len(devices) // streams))
+    wide = on_cpu and problem.wide is not None and min(each, lanes) >= _WIDE_FROM
+    cached = _CPU_LANES if each > 1 else _CPU_LANES // 2  # each lane then has its own noise too
+    tile = max(1, min(lanes, cached if on_cpu else _ACCELERATOR_LANES))
+    width = _even_share(each, tile)
     if wide:
         width = max(width, min(_WIDE_LEAST, tile))
     rows_needed = math.ceil(streams * math.ceil(candidates / width) / len(devices))
@@ -90,7 +92,7 @@ def _rank(metric: Array | Ratio) -> int:
 @partial(jax.jit, static_argnames=("layout", "block", "objective", "output"))
 def run_call(
     simulator: Simulator,
-    decisions: Array,  # [devices × tiles, rows or 1, candidates, dimension]
+    decisions: Array,  # [devices × tiles, rows, candidates, dimension], or [devices, 1, …] if all equal
     keys: Array,  # [devices × tiles, rows, 2]: key data of each row's family of streams
     indices: Array,  # [devices × tiles, rows]: each row's replication
     own_warmup: Array | None,  # [devices × tiles, rows, candidates]
@@ -124,7 +126,9 @@ def run_call(
             return outcome._replace(metrics=outcome.metrics | {"gradient": gradient})
 
         def tile(index: Any) -> Outcome:
-            decisions, keys, indices, warmup = jax.tree.map(lambda x: x[index], inputs)
+            decisions, keys, indices, warmup = jax.tree.map(
+                lambda x: x[index if len(x) > 1 else 0], inputs
+            )
             keys = jax.vmap(fold_in)(wrap_key(keys), indices)
             if layout.wide:
                 outcome = lane(decisions[0].T, keys[0], None if warmup is None else warmup[0])

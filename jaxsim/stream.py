@@ -83,6 +83,10 @@ class Stream:
         """32 random bits."""
         return _threefry(self._key, self._next())[0]
 
+    def words(self) -> tuple[Array, Array]:
+        """Twice 32 random bits, for the price of one if a single kernel uses both."""
+        return _threefry(self._key, self._next())
+
     def uniform(self) -> Array:
         """Uniform on the 2²³ midpoints of (0, 1), the same values with x64 on or off."""
         return _uniform(self.bits())

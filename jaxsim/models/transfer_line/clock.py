@@ -20,16 +20,17 @@ from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.pytree import static
 from jaxsim.stream import Stream
 
+TICKS_A_STEP = 2
 _FINISH, _FAIL, _REPAIR = 1, 2, 4  # the low bits of a tick; the rest number its machine
 
 
 class ClockLine(Simulator):
     """The plain layout: the cells are a tuple of scalars, and every tick visits them all."""
 
-    block: ClassVar[int] = 240  # the last cell counts in eight bits
+    block: ClassVar[int] = 120  # of two ticks each; the last cell counts in eight bits
 
     starts: Any  # [machines] where each machine's share of the 2³² tick values starts
-    widths: Any  # [3, machines] of that share: to finish, to finish or fail, to repair
+    ends: Any  # [3, machines] of its parts: to finish, to finish or fail, to repair
     clock_rate: Any
     accounts: Accounts
     dtype: Any = static()  # of a cell
@@ -42,18 +43,32 @@ class ClockLine(Simulator):
         cells = (jnp.ones((), self.dtype),) + (jnp.zeros((), self.dtype),) * self.machines
         return cells, tuple(decision.astype(self.dtype))  # scalars vectorise; a short axis does not
 
+    @property
+    def _tick_bits(self) -> int:
+        return 8 if self.machines <= 32 else 16
+
     def noise(self, stream: Stream) -> Array:
-        bits = stream.bits()
-        machine, start, widths = jnp.int32(0), self.starts[0], list(self.widths[:, 0])
+        """Two ticks in one number, since one call of the generator gives two words."""
+        first, second = map(self._decode, stream.words())
+        return (first | second << self._tick_bits).astype(f"uint{2 * self._tick_bits}")
+
+    def step(self, decision: Array, state: Any, noise: Array) -> tuple[Any, Sums]:
+        def take(_: Array, carry: Any) -> Any:  # a loop, or XLA would fuse the two and repeat work
+            state, tick, following = carry
+            return self._after(decision, state, tick), following, following
+
+        ticks = (x.astype(f"uint{self._tick_bits}") for x in (noise, noise >> self._tick_bits))
+        return lax.fori_loop(0, TICKS_A_STEP, take, (state, *ticks))[0], {}
+
+    def _decode(self, bits: Array) -> Array:
+        machine, ends = jnp.int32(0), list(self.ends[:, 0])
         for m in range(1, self.machines):
             later = bits >= self.starts[m]
             machine = jnp.where(later, m, machine)
-            start = jnp.where(later, self.starts[m], start)
-            widths = [jnp.where(later, self.widths[k, m], widths[k]) for k in range(3)]
-        finish, change, repair = (bits - start < width for width in widths)
+            ends = [jnp.where(later, self.ends[k, m], ends[k]) for k in range(3)]
+        finish, change, repair = (bits < end for end in ends)
         kind = jnp.where(finish, _FINISH, jnp.where(change, _FAIL, 0))
-        tick = 8 * machine + kind + jnp.where(repair, _REPAIR, 0)
-        return tick.astype(jnp.uint8 if self.machines <= 32 else jnp.uint16)
+        return 8 * machine + kind + jnp.where(repair, _REPAIR, 0)
 
     def _level(self, cell: Array) -> Array:
         return cell & jnp.iinfo(self.dtype).max
@@ -69,7 +84,7 @@ class ClockLine(Simulator):
         taken = (finishes & (machine > 0)).astype(self.dtype)
         return jnp.where(flips, jnp.iinfo(self.dtype).min, -taken), finishes.astype(self.dtype)
 
-    def step(self, decision: Array, state: Any, noise: Array) -> tuple[Any, Sums]:
+    def _after(self, decision: Array, state: Any, noise: Array) -> Any:
         before, sizes = state
         cells = list(before)
         for m in range(self.machines):
@@ -78,7 +93,7 @@ class ClockLine(Simulator):
             own, passed = self._tick(tick, m, before[m], before[m + 1], size)
             cells[m] += own
             cells[m + 1] += passed
-        return (tuple(cells), sizes), {}
+        return tuple(cells), sizes
 
     def _sample(self, buffer_sizes: Array, cells: Array) -> Sums:
         """One look at the line. A Poisson clock sees time averages."""
@@ -99,7 +114,7 @@ class ClockLine(Simulator):
 
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
         looks, never = totals["looks"], jnp.zeros_like(totals["down"][:1])
-        finished = totals["finished"] * (self.clock_rate / self.block)
+        finished = totals["finished"] * (self.clock_rate / (TICKS_A_STEP * self.block))
         amounts = self.accounts.amounts(finished, totals["levels"].sum(0))
         amounts["down"] = totals["down"]
         amounts["starved"] = jnp.concatenate([never, totals["starved"]])
@@ -133,7 +148,7 @@ class WideClockLine(ClockLine):
         cells = jnp.zeros((self.machines + 1, decision.shape[1]), self.dtype)
         return self._at_rest(cells.at[0].set(1))
 
-    def step(self, decision: Array, state: _Rows, noise: Array) -> tuple[_Rows, Sums]:
+    def _after(self, decision: Array, state: _Rows, noise: Array) -> _Rows:
         cells, machine = self._written(state), (noise >> 3).astype(jnp.uint32)
         row, next_row, size = (
             lax.dynamic_index_in_dim(rows, index, keepdims=False)
@@ -144,7 +159,7 @@ class WideClockLine(ClockLine):
             )
         )
         own, passed = self._tick(noise, machine, row, next_row, size)
-        return _Rows(cells, machine, row + own, next_row + passed), {}
+        return _Rows(cells, machine, row + own, next_row + passed)
 
     def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
         cells = self._written(state)
@@ -166,12 +181,13 @@ def simulators(
 ) -> tuple[ClockLine, WideClockLine]:
     processing, failure, repair = rates
     shares = _shares(rates)
-    scale = 2**32 / shares.sum()
+    edges = (
+        shares.cumsum() - shares + np.array([0 * shares, processing, processing + failure, repair])
+    )
+    edges = np.rint(edges / shares.sum() * (2**32 - 1)).astype(np.uint32)
     fields = {
-        "starts": np.rint((shares.cumsum() - shares) * scale).astype(np.uint32),
-        "widths": np.rint(np.array([processing, processing + failure, repair]) * scale).astype(
-            np.uint32
-        ),
+        "starts": edges[0],
+        "ends": edges[1:],
         "clock_rate": float(shares.sum()),
         "accounts": accounts,
         "dtype": np.int8 if max_buffer <= 127 else np.int16,

@@ -113,8 +113,8 @@ class TransferLine(Model):
         duration = max(10_000 / self._bottleneck_rate, 50 * max(self._cycles()))
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
-            length = SteadyState(duration, self._warmup, simulator.clock_rate)
-            steps_to_spend = 4e10
+            length = SteadyState(duration, self._warmup, simulator.clock_rate / clock.TICKS_A_STEP)
+            steps_to_spend = 2e10
         else:
             simulator = wide = parts.simulator(  # type: ignore[assignment]
                 self.machines, accounts, before_service, self.max_buffer

@@ -5,11 +5,13 @@ import warnings
 
 import jax
 
-_FLAGS = {
-    "--xla_cpu_prefer_vector_width": "512",
-    # Compile a whole loop into one kernel, in place of a dispatch for each operation of a step.
-    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000",
-}
+# Compile a whole loop into one kernel, in place of a dispatch for each operation of a step.
+_OPTIONS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# Interleave several vectors in long kernels too, such as the generator's, which otherwise wait on
+# their own results. LLVM aborts at an option that it lacks, so an untried JAX goes without.
+if jax.__version_info__ < (0, 13):
+    _OPTIONS += ",-small-loop-cost=4000"
+_FLAGS = {"--xla_cpu_prefer_vector_width": "512", "--xla_backend_extra_options": _OPTIONS}
 
 
 def use_all_cores(cores: int | None = None) -> None:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.distributions import Sampler
+from jaxsim.elementwise import larger, smaller
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.pytree import Pytree
 from jaxsim.stream import Stream
@@ -68,15 +69,6 @@ class Noise(NamedTuple):
     tick: Array | None = None  # uniform between 0 and the clock's rate
 
 
-def _max(a: Any, b: Any) -> Array:
-    """One instruction, where `jnp.maximum` takes several to pass a NaN on."""
-    return jnp.where(a > b, a, b)
-
-
-def _min(a: Any, b: Any) -> Array:
-    return jnp.where(a < b, a, b)
-
-
 class Fluid(Simulator):
     plant: Plant
     time_to_failure: Sampler
@@ -113,24 +105,24 @@ class Fluid(Simulator):
         plant, (signed, up, spell_left) = self.plant, state
         shortfall, high = abs(signed), jnp.signbit(signed)
         level, gap = decision[-1], decision[-1] - decision[0]
-        time = spell_left if noise.until_tick is None else _min(spell_left, noise.until_tick)
+        time = spell_left if noise.until_tick is None else smaller(spell_left, noise.until_tick)
 
         def now(by_demand: Array) -> Array:
             return jnp.where(high, by_demand[-1], by_demand[0])
 
         drifts = plant.demand_rates - jnp.where(up, plant.capacity, 0)
-        speeds = _max(abs(drifts), 1e-30)
+        speeds = larger(abs(drifts), 1e-30)
         end = shortfall + now(drifts) * time  # below 0 where the level is reached and then held
-        peak, pace, half_speed = _max(shortfall, end), now(1 / speeds), now(speeds / 2)
+        peak, pace, half_speed = larger(shortfall, end), now(1 / speeds), now(speeds / 2)
 
         def beyond(excess: Array) -> tuple[Array, Array]:
             """The time past a mark that the peak passes by `excess`, and the area past it."""
-            lasting = _min(excess * pace, time)
+            lasting = smaller(excess * pace, time)
             return lasting, lasting * (excess - lasting * half_speed)
 
         _, missing = beyond(peak)
-        short, owed = beyond(_max(peak - _max(0, level), 0))
-        regular = beyond(_max(peak - gap, 0))[0] if plant.promotes else time
+        short, owed = beyond(larger(peak - larger(0, level), 0))
+        regular = beyond(larger(peak - gap, 0))[0] if plant.promotes else time
         demand = now(plant.demand_rates)
         sums = {"time": time, "missing": missing, "short": short, "owed": owed}
         sums |= {"regular": regular, "sold": demand * time, "sold_regular": demand * regular}
@@ -140,7 +132,7 @@ class Fluid(Simulator):
             discount = plant.prices[0] - plant.prices[-1]
             gain += demand * (plant.prices[-1] * time + discount * regular)
 
-        spell_ends, signed = time == spell_left, _max(end, 0)
+        spell_ends, signed = time == spell_left, larger(end, 0)
         if noise.tick is not None:
             signed *= self._next_sign(high, end <= gap, noise.tick, ~spell_ends)
         next_spell = jnp.where(up, noise.repair, noise.life)
@@ -150,7 +142,7 @@ class Fluid(Simulator):
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
         """The steps count stock against the hedging level; here the level's own part is added."""
         plant, level, time = self.plant, decision[-1], totals["time"]
-        stocked = _max(0, level)
+        stocked = larger(0, level)
         held, late = stocked * time, (stocked - level) * time
         amounts = plant.amounts(
             inventory=held - totals["missing"] + totals["owed"],

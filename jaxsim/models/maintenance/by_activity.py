@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine, pick
+from jaxsim.elementwise import pick
+from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
 from jaxsim.process import Transition
 from jaxsim.pytree import static
 from jaxsim.stream import Stream

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.elementwise import larger, smaller
 from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
 from jaxsim.process import Transition
 from jaxsim.stream import Stream
@@ -18,14 +19,14 @@ from jaxsim.stream import Stream
 MAX_BUFFER = 12  # the noise has one number for each place in the buffer
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     levels: tuple[Array]
     parts: Array  # 0 after a failure, which the next step begins by repairing
     age: Array
     life: Array
 
 
-class _Noise(NamedTuple):
+class Noise(NamedTuple):
     production: Array
     repair: Array
     maintenance: Array
@@ -34,14 +35,14 @@ class _Noise(NamedTuple):
 
 
 class ByPart(WearingMachine):
-    def init(self, stream: Stream) -> _State:
+    def init(self, stream: Stream) -> State:
         life = self.time_to_failure(stream.uniform())
-        return _State((jnp.int32(1),), jnp.int32(1), jnp.zeros_like(life), life)
+        return State((jnp.int32(1),), jnp.int32(1), jnp.zeros_like(life), life)
 
-    def noise(self, stream: Stream) -> _Noise:
+    def noise(self, stream: Stream) -> Noise:
         stop = stream.uniform()  # a step has a repair or a maintenance, never both
         gaps = [-jnp.log(stream.uniform()) / self.demand_rates[0] for _ in range(self.buffers[0])]
-        return _Noise(
+        return Noise(
             production=self.production[0](stream.uniform()),
             repair=self.repair(stop),
             maintenance=self.maintenance(stop),
@@ -49,32 +50,34 @@ class ByPart(WearingMachine):
             arrivals=tuple(itertools.accumulate(gaps)),
         )
 
-    def has_choice(self, state: _State) -> Array:
+    def has_choice(self, state: State) -> Array:
         return state.parts > 0
 
-    def features(self, state: _State) -> Array:
+    def features(self, state: State) -> Array:
         """A broken machine must not look like an old one: it lights only the last age unit."""
         working = super().features(state)
         return jnp.where(self.has_choice(state), working, working.at[4:].set(0).at[-1].set(1))
 
-    def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
+    def step(self, state: State, action: Array, noise: Noise) -> tuple[State, Transition]:
         (level,), (size,) = state.levels, self.buffers
         repairs, maintains = state.parts == 0, action == MAINTAIN
         renews = repairs | maintains
         stop = jnp.where(repairs, noise.repair, jnp.where(maintains, noise.maintenance, 0))
         room = jnp.where(level == size, noise.arrivals[size - self.resume_at - 1], 0)
-        start = jnp.maximum(stop, room)
+        start = larger(stop, room)
         life = jnp.where(renews, noise.life, state.life)
         finishes = life >= noise.production
-        duration = start + jnp.minimum(life, noise.production)
-        demands = sum((arrival <= duration).astype(jnp.int32) for arrival in noise.arrivals)
-        served = jnp.minimum(demands, level)
-        state = _State(
-            levels=(level - served + finishes.astype(jnp.int32),),
+        duration = start + smaller(life, noise.production)
+        left = level
+        for arrival in noise.arrivals:
+            left = jnp.where(arrival <= duration, left - 1, left)
+        left = jnp.maximum(left, 0)
+        state = State(
+            levels=(jnp.where(finishes, left + 1, left),),
             parts=jnp.where(
                 finishes, jnp.where(renews, 1, jnp.minimum(state.parts + 1, MAX_COUNT)), 0
             ),
             age=jnp.where(renews, 0, state.age) + noise.production,
             life=life - noise.production,
         )
-        return state, self.transition([served], repairs, maintains, duration, start - stop)
+        return state, self.transition([level - left], repairs, maintains, duration, start - stop)

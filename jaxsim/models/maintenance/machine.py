@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.distributions import Sampler
+from jaxsim.elementwise import pick
 from jaxsim.problem import Metrics, Ratio, Sums
 from jaxsim.process import DecisionProcess, Transition
 from jaxsim.pytree import static
@@ -59,6 +60,11 @@ class WearingMachine(DecisionProcess):
         age = jnp.maximum(10 * state.age / self.mean_life - jnp.arange(21.0), 0)
         return jnp.concatenate([*units, jnp.minimum(age[:-1], 1), age[-1:] / 20])
 
+    def reward(self, served: Sequence[Array], repairs: Array, maintenances: Array) -> Array:
+        revenue = sum(n.astype(float) * r for n, r in zip(served, self.revenues, strict=True))
+        costs = repairs.astype(float) * self.repair_cost
+        return revenue - (costs + maintenances.astype(float) * self.maintenance_cost)
+
     def transition(
         self,
         served: Sequence[Array],
@@ -67,23 +73,13 @@ class WearingMachine(DecisionProcess):
         duration: Array,
         idle: Array,
     ) -> Transition:
-        revenue = sum(n.astype(float) * r for n, r in zip(served, self.revenues, strict=True))
-        cost = jnp.where(repairs, self.repair_cost, jnp.where(maintains, self.maintenance_cost, 0))
         sums = {"served": sum(served), "failures": repairs, "maintenances": maintains, "idle": idle}
-        return Transition(revenue - cost, duration, sums)
+        return Transition(self.reward(served, repairs, maintains), duration, sums)
 
     def metrics(self, totals: Sums) -> Metrics:
         time = totals["time"]
         metrics: Metrics = {"service_level": Ratio(totals["served"], time * sum(self.demand_rates))}
         return metrics | {k: Ratio(totals[k], time) for k in ("failures", "maintenances", "idle")}
-
-
-def pick(options: Sequence[Any], index: Array) -> Array:
-    """`options[index]` as a chain of selections, which vectorises. The ends extend outwards."""
-    picked = options[0]
-    for position, option in enumerate(options[1:], 1):
-        picked = jnp.where(index >= position, option, picked)
-    return picked
 
 
 def count_policy(process: WearingMachine, thresholds: Any, state: Any) -> Array:

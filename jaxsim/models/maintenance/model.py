@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from jaxsim.distributions import Random, RandomTime
 from jaxsim.errors import NoExactSolution
-from jaxsim.models.maintenance import by_part, heuristics, machine
+from jaxsim.models.maintenance import by_part, heuristics, machine, packed
 from jaxsim.models.maintenance.by_activity import ByActivity
 from jaxsim.models.maintenance.exact import Solver
 from jaxsim.problem import Exact, Model, Objective, Plan, Problem, SteadyState
@@ -187,7 +187,10 @@ class Maintenance(Model):
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
         exact = Exact(solver.of_thresholds, lambda: solver.optimum(space), quick)
-        return self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
+        problem = self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
+        if isinstance(process, by_part.ByPart) and self.max_threshold <= packed.MAX_THRESHOLD:
+            problem = replace(problem, wide=packed.PackedThresholds(**vars(problem.simulator)))
+        return problem
 
 
 def _with_thresholds(control: Control, space: Space, columns: int) -> Control:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,9 @@ from scipy import stats
 
 import jaxsim
 from experiments import load_scenario
+from experiments.settings import change
 from jaxsim import Constant, Empirical, Estimate, Exponential, Gamma, InputError, Product, Weibull
+from jaxsim.models.maintenance import packed
 from jaxsim.models.maintenance.by_activity import poisson_up_to
 from jaxsim.process import with_table
 from tests.oracles import maintenance as oracle
@@ -51,6 +55,29 @@ def assert_simulation_is_exact(problem, decisions):
     assert_agrees(simulated.value, exact.value, sharp=0.02)
     for name, estimate in simulated.metrics.items():
         assert_agrees(estimate, exact.metrics[name], sharp=0.08)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"products.0.buffer": 12, "products.0.resume_at": 7, "products.0.revenue": 1.7},
+        {"time_to_failure.rate": 8, "max_threshold": 2},  # a failure at almost every step
+        {"time_to_failure.rate": 0.0001, "max_threshold": packed.MAX_THRESHOLD},
+    ],
+)
+def test_the_packed_layout_equals_the_plain_one(changes):
+    problem = change(load_scenario("maintenance-1"), changes).problem()
+    space = problem.space
+    thresholds = np.random.default_rng(0).integers(0, space.high + 1, (128, space.dimension))
+    thresholds[:2] = space.low, space.high
+    wide, plain = (
+        jaxsim.evaluate(layout, thresholds, replications=2, duration=200_000)
+        for layout in (problem, replace(problem, wide=None))
+    )
+    assert problem.wide is not None
+    np.testing.assert_allclose(wide.samples, plain.samples, rtol=1e-4, atol=1e-6)
+    for name, metric in plain.metrics.items():
+        np.testing.assert_allclose(wide.metrics[name].mean, metric.mean, rtol=1e-4)
 
 
 @pytest.mark.parametrize("system", range(1, 15))

@@ -92,7 +92,7 @@ def _rank(metric: Array | Ratio) -> int:
 @partial(jax.jit, static_argnames=("layout", "block", "objective", "output"))
 def run_call(
     simulator: Simulator,
-    decisions: Array,  # [devices × tiles, rows, candidates, dimension], or [devices, 1, …] if all equal
+    decisions: Array,  # [devices × tiles, rows, candidates, dimension]; [devices, 1, …] if shared
     keys: Array,  # [devices × tiles, rows, 2]: key data of each row's family of streams
     indices: Array,  # [devices × tiles, rows]: each row's replication
     own_warmup: Array | None,  # [devices × tiles, rows, candidates]

@@ -13,6 +13,7 @@ from jaxsim.pytree import static
 from jaxsim.spec import Count, Fraction, Real
 from learners.control import training
 from learners.control.interface import ControlLearner, Total, choose
+from learners.control.tables import with_row
 from learners.job import Answer, Job
 
 # (ψ_min, ψ_max) of the runs, from a pilot's reward rate, in units of its absolute reward rate.
@@ -57,7 +58,7 @@ class MCAT(ControlLearner):
         row = jnp.maximum(state.probabilities[observation], 1e-30)
         action = choose([jnp.where(allowed[a], row[a], 0) for a in range(self.actions)], uniform)
         visit = jnp.stack([*state.reward, *state.time, action.astype(float)])
-        return state._replace(last_visit=state.last_visit.at[observation].set(visit)), action
+        return state._replace(last_visit=with_row(state.last_visit, observation, visit)), action
 
     def update(
         self, state: MCATState, reward: Array, duration: Array, observation: Array, allowed: Array
@@ -74,7 +75,7 @@ class MCAT(ControlLearner):
         )  # else there is no response
         row = state.probabilities[observation]
         row = reward_inaction(row, action.astype(jnp.int32), feedback, self.step_size)
-        return state._replace(probabilities=state.probabilities.at[observation].set(row))
+        return state._replace(probabilities=with_row(state.probabilities, observation, row))
 
     def recommend(self, state: MCATState) -> Array:
         return state.probabilities.argmax(1).astype(jnp.int32)

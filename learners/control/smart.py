@@ -11,6 +11,7 @@ from jaxsim.pytree import static
 from jaxsim.spec import Count, Fraction
 from learners.control import training
 from learners.control.interface import ControlLearner, Total, best_allowed, choose
+from learners.control.tables import with_row
 from learners.job import Answer, Job
 
 
@@ -96,8 +97,9 @@ class SMART(ControlLearner):
     ) -> SMARTState:
         decay = search_then_converge(jnp.ones(()), state.epoch, self.delay)
         _, best = best_allowed(self._row(state, observation), allowed)
-        error = reward - state.rate.value * duration + best - state.values[state.last]
-        values = state.values.at[state.last].add(self.step_size * decay * error)
+        value = state.values[state.last]
+        error = reward - state.rate.value * duration + best - value
+        values = with_row(state.values, state.last, value + self.step_size * decay * error)
         earned, elapsed = (jnp.where(state.greedy, amount, 0) for amount in (reward, duration))
         relaxation = None if self.relaxation is None else self.relaxation * decay
         rate = state.rate.after(earned, elapsed, relaxation)

@@ -15,11 +15,31 @@ from learners import MCAT, SMART
 from learners.control.interface import Total
 from learners.control.mcat import reward_inaction
 from learners.control.smart import search_then_converge
+from learners.control.tables import with_row
 from learners.optimization import search
 
 BOTH = jnp.array([True, True])
 KEY = jax.random.key(0)
 TABULAR = load_scenario("tabular")
+
+
+@pytest.mark.parametrize("axes", [(0, 0, 0), (None, 0, 0), (0, None, 0), (0, 0, None)])
+@pytest.mark.parametrize("row", [(), (3,)])
+def test_rows_are_written_as_a_scatter_would(axes, row):
+    rng = np.random.default_rng(0)
+    whole = rng.random((4, 5, *row)), rng.integers(5, size=4), rng.random((4, *row))
+    arguments = [jnp.asarray(x if axis == 0 else x[0]) for x, axis in zip(whole, axes, strict=True)]
+    scatter = jax.vmap(lambda table, index, row: table.at[index].set(row), axes)
+    np.testing.assert_array_equal(jax.vmap(with_row, axes)(*arguments), scatter(*arguments))
+
+
+def test_rows_are_written_under_two_vmaps_and_scattered_on_a_gpu():
+    tables, index, rows = jnp.zeros((2, 3, 6)), jnp.arange(6).reshape(2, 3), jnp.ones((2, 3))
+    write = jax.jit(jax.vmap(jax.vmap(with_row)))
+    np.testing.assert_array_equal(write(tables, index, rows).reshape(6, 6), np.eye(6))
+    text = jax.export.export(write, platforms=["cuda"])(tables, index, rows).mlir_module()
+    assert "stablehlo.scatter" in text
+    assert "stablehlo.while" not in text
 
 
 def test_table_1_of_the_mcat_paper():

@@ -29,7 +29,7 @@ def test_solver_and_simulator_give_the_reference(name, blocking, sizes, throughp
     assert exact.metrics["throughput"].mean[0] == pytest.approx(throughput, rel=1e-6)
     if best:
         assert jaxsim.solve(line).value.mean[0] == pytest.approx(profit, rel=1e-6)
-    simulated = jaxsim.evaluate(line, sizes, seed=1)
+    simulated = jaxsim.evaluate(line, sizes, replications=2048, seed=1)  # to see the rarest state
     assert_agrees(simulated.value, exact.value, sharp=0.015)
     for metric, estimate in simulated.metrics.items():
         assert_agrees(estimate, exact.metrics[metric], sharp=0.08 if metric in SHARES else 0.03)

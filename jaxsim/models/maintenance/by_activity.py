@@ -104,8 +104,9 @@ class ByActivity(WearingMachine):
                 self.buffers[p], self.demand_rates[p] * duration, noise.demands[p]
             )
             demands = jnp.where(idles, (noise.wanted == p).astype(jnp.int32), demands)
-            served.append(jnp.minimum(demands, level))
-            levels.append(level - served[p] + (finishes & (state.product == p)).astype(jnp.int32))
+            made = (finishes & (state.product == p)).astype(jnp.int32)
+            levels.append(jnp.maximum(level - demands, 0) + made)
+            served.append(level + made - levels[p])  # from the levels, or XLA would draw again
 
         first = state.product + state.stopped.astype(jnp.int32)
         product, stopped = self._next_in_turn(tuple(levels), first)

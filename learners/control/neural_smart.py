@@ -44,10 +44,10 @@ class NeuralSMART(ControlLearner):
 
     features: int = static()
     actions: int = static()
-    hidden: int = static(default=8)
+    hidden: int = static(default=16)
     copies: int | None = static(default=None)
     optimiser: optax.GradientTransformation = static(default=optax.scale_by_adam())
-    step_size: Any = 0.003
+    step_size: Any = 0.001
     exploration: Any = 0.02
     delay: Any = 1e11  # θ_τ of both, in updates
     sharpening: Any = 0.0
@@ -155,10 +155,10 @@ def run(
     job: Job,
     *,
     runs: Count | None = None,
-    step_size: Positive = 0.003,
+    step_size: Positive = 0.001,
     exploration: Fraction = 0.005,
     sharpening: Annotated[Probability, Field(lt=1)] | None = None,
-    hidden: Count = 8,
+    hidden: Count = 16,
     copies: Count = 128,
 ) -> list[Answer]:
     """SMART with one network an action, for states too many for a table.
@@ -168,13 +168,13 @@ def run(
         step_size: of Adam at the start.
         exploration: the chance of a random action at the start. Both rates fall over the budget.
         sharpening: how much the gap between the actions is widened; 0 is the published rule.
-            By default the runs spread from 0.5 to 0.8.
+            By default the runs spread from 0.6 to 0.8.
         hidden: units of each network.
         copies: of the system that feed each update; 1 is the published form.
     """
     assert job.problem.control is not None
     process = job.problem.control.process
-    plan = training.plan(job, runs, usual_runs=4, usual_epochs=80_000 * copies, copies=copies)
+    plan = training.plan(job, runs, usual_runs=4, usual_epochs=400_000 * copies, copies=copies)
     features = feature_count(process)
     learner = NeuralSMART(
         features=features,
@@ -183,9 +183,11 @@ def run(
         copies=plan.copies,
         step_size=step_size,
         exploration=exploration,
-        delay=delay_for(plan.epochs, fall=100),
-        sharpening=np.resize([0.7, 0.8, 0.6, 0.5], plan.runs) if sharpening is None else sharpening,
-        averaging=min(1, 8 / plan.epochs),
+        delay=delay_for(plan.epochs, fall=10),
+        sharpening=np.resize([0.7, 0.8, 0.6, 0.75], plan.runs)
+        if sharpening is None
+        else sharpening,
+        averaging=min(1, 3 / plan.epochs),
         forgetting=min(0.5, 8 / plan.epochs),
         reward_scale=training.pilot(job, plan).reward,
     )

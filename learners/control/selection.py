@@ -13,7 +13,9 @@ from jaxsim.statistics import Estimate
 from learners.job import Answer, Job, Run
 from learners.search import select
 
-_EFFORT = 0.25  # of a default search's budget; learned policies are dearer to simulate
+# Learned policies are dear to simulate, so selection takes this share of a default search's
+# budget, or as many steps as the training took if that is more.
+_EFFORT = 0.25
 
 
 class Trained(NamedTuple):
@@ -29,7 +31,7 @@ def best_runs(job: Job, family: Problem, trained: Trained, simplify: bool) -> li
     ):
         # The job's budget counts epochs of training, so selection has a meter of its own.
         race = replace(job.on(family), runs=[Run(key)], budget=None, progress=None)
-        plan, notes, details = _best_run(race, job.problem, policies, simplify)
+        plan, notes, details = _best_run(race, job.problem, policies, simplify, run.steps)
         run.steps += race.runs[0].steps
         curve = {
             "epochs": trained.epochs.tolist(),
@@ -42,14 +44,17 @@ def best_runs(job: Job, family: Problem, trained: Trained, simplify: bool) -> li
     return answers
 
 
-def _best_run(job: Job, problem: Problem, policies: NDArray[Any], simplify: bool) -> Answer:
+def _best_run(
+    job: Job, problem: Problem, policies: NDArray[Any], simplify: bool, trained_steps: int
+) -> Answer:
     control, family, runs = problem.control, job.problem, len(policies)
     assert control is not None
     simple = [control.nearest(p) for p in policies] if simplify and control.nearest else []
     twins = [control.tabulate(decision) for decision in simple] if control.tabulate else []
     candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
     first_look = len(candidates) * select.FIRST_STAGE
-    job.settle_budget(first_look + int(_EFFORT * select.affordable(job)))
+    effort = max(_EFFORT * select.affordable(job), trained_steps / job.engine.steps(candidates))
+    job.settle_budget(first_look + int(effort))
     race = select.race_candidates(
         job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)
     )

@@ -140,7 +140,7 @@ def fit(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Fit distributions to a log of times, and print the line for a scenario."""
+    """Fit a scenario's distributions to a log of times."""
     from experiments.commands import fitting
 
     fitting.fit(file, time, failed, dist, out, as_json)

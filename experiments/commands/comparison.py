@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from experiments.commands.terminal import print_result, progress_bar
+from experiments.commands.terminal import print_result, progress_bar, resumable
 from experiments.comparison import driver
 from experiments.settings import parse_settings
 
@@ -18,14 +18,10 @@ def compare(
     **options: Any,
 ) -> None:
     settings = parse_settings(assignments)
-    try:
-        with progress_bar("Comparing") as progress:
-            comparison = driver.compare(
-                scenarios, learners, settings=settings, out=out, progress=progress, **options
-            )
-    except KeyboardInterrupt:
-        print(f"Stopped. Finished cells are in {out}; the same command resumes.", file=sys.stderr)
-        raise SystemExit(130) from None
+    with resumable("cells", out), progress_bar("Comparing") as progress:
+        comparison = driver.compare(
+            scenarios, learners, settings=settings, out=out, progress=progress, **options
+        )
     print_result(comparison, as_json)
     if not as_json:
         print(f"Report: {out / 'report.html'}")

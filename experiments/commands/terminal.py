@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import rich.progress
@@ -23,6 +24,16 @@ def print_result(result: Any, as_json: bool) -> None:
     else:
         encoding = sys.stdout.encoding or "utf-8"
         print(str(result).encode(encoding, "replace").decode(encoding))
+
+
+@contextmanager
+def resumable(parts: str, out: Path) -> Iterator[None]:
+    """On Ctrl-C, say where the finished parts are."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Stopped. Finished {parts} are in {out}; the same command resumes.", file=sys.stderr)
+        raise SystemExit(130) from None
 
 
 @contextmanager

@@ -103,7 +103,9 @@ class Solver:
         leaving = sparse.kron(
             sparse.diags_array([demand, -demand[1:]], offsets=[0, -1]), np.eye(lives)
         )
-        leaving += sparse.kron(np.eye(levels), wear * (np.eye(lives) - np.eye(lives, k=1)))
+        leaving += sparse.kron(
+            sparse.eye_array(levels), wear * (np.eye(lives) - np.eye(lives, k=1))
+        )
         in_one_phase = linalg.inv(
             sparse.csc_array(leaving + pace * sparse.eye_array(levels * lives))
         )

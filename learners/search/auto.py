@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,6 +23,8 @@ _FINALISTS = 64
 _POLISH_ROUNDS = 4
 _LEAST_BUDGET = 24
 
+_centres = jax.jit(jax.vmap(CrossEntropy.centres, (None, 0)))
+
 
 def _power_of_two(number: float) -> int:
     """The largest that is at most `number`, or 1. Few distinct sizes mean few compilations."""
@@ -29,7 +32,7 @@ def _power_of_two(number: float) -> int:
 
 
 def _cross_entropy(job: Job, share: int) -> NDArray[Any]:
-    """The last mean. Later generations are closer together, and get more replications."""
+    """Where its populations end. Later generations lie closer, and get more replications."""
     batch = min(_POPULATION, max(4, _power_of_two(share / 12)))
     learner = CrossEntropy(space=job.problem.space, batch=batch)
     generations = min(_GENERATIONS, share // batch)
@@ -43,7 +46,8 @@ def _cross_entropy(job: Job, share: int) -> NDArray[Any]:
         count -= count % max(min(count, 2), _power_of_two(count / 4))  # few sizes, all even
         return job.score(decisions, count).mean(-1, keepdims=True), active
 
-    return driver.drive(job, learner, driver.start(learner, job.keys()), scorer)[1]
+    states, _ = driver.drive(job, learner, driver.start(learner, job.keys()), scorer)
+    return np.asarray(_centres(learner, states)[0])
 
 
 def _gradient_steps(job: Job, share: int) -> NDArray[Any]:

@@ -1,13 +1,17 @@
 """The cross-entropy method with a normal distribution for each coordinate.
 
-It pools the whole batch into a mean and a spread, so it copes with far noisier scores than a
-method that keeps the best point seen.
+It pools many scores into a mean and a spread, so it copes with far noisier ones than a method
+that keeps the best point seen.
+
+Bounds are often generous, and a population spread evenly over them hardly ever tries several
+small values together. So half of the batch is a second population, on a logarithmic scale.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsim.pytree import static
@@ -15,38 +19,76 @@ from jaxsim.quantile_series import standard_normal
 from jaxsim.stream import uniforms
 from learners.search.driver import SearchLearner
 
+_LEAST_SPREAD = 0.4  # of the move to the next value
+
+
+class Population(NamedTuple):
+    """Its scale counts moves up from the lower bounds, or the logarithm of one more than that."""
+
+    logarithmic: Array
+    mean: Array  # [dimension]
+    spread: Array  # [dimension]
+    score: Array  # the mean of its last elite
+
 
 class CrossEntropyState(NamedTuple):
     key: Array
-    mean: Array  # [dimension]
-    spread: Array  # [dimension]
+    populations: Population  # two, on a leading axis
 
 
 class CrossEntropy(SearchLearner):
-    batch: int = static(default=256)
-    elite: float = static(default=0.2)  # the share of the batch that the next one is fitted to
+    batch: int = static(default=256)  # even
+    elite: float = static(default=0.2)  # the share of a population that its next is fitted to
     smoothing: Any = 0.7
 
+    def _place(self, logarithmic: Array, decision: Array) -> Array:
+        moves = jnp.astype(decision - self.space.low, float) / self.space.spacing
+        return jnp.where(logarithmic, jnp.log1p(moves), moves)
+
+    def _decision(self, logarithmic: Array, place: Array) -> Array:
+        place = jnp.minimum(place, self._place(logarithmic, self.space.high))
+        moves = jnp.where(logarithmic, jnp.expm1(place), place)
+        return self.space.project(jnp.astype(self.space.low, float) + moves * self.space.spacing)
+
     def init(self, key: Array) -> CrossEntropyState:
-        low, high = jnp.astype(self.space.low, float), jnp.astype(self.space.high, float)
-        return CrossEntropyState(key, (low + high) / 2, (high - low) / 2)
+        def population(logarithmic: Array) -> Population:
+            middle = self._place(logarithmic, self.space.high) / 2
+            return Population(logarithmic, middle, middle, jnp.zeros(()))
+
+        return CrossEntropyState(key, jax.vmap(population)(np.array([False, True])))
 
     def ask(self, state: CrossEntropyState) -> tuple[CrossEntropyState, Array]:
-        key, draw = jax.random.split(state.key)
-        steps = standard_normal(uniforms(draw, self.batch, self.space.dimension))
-        points = state.mean[None] + state.spread[None] * steps
-        return state._replace(key=key), jax.vmap(self.space.project)(points)
+        def member(population: Population, step: Array) -> Array:
+            place = population.mean + population.spread * step
+            return self._decision(population.logarithmic, place)
 
-    def tell(self, state: CrossEntropyState, decisions: Array, scores: Array) -> CrossEntropyState:
-        _, best = jax.lax.top_k(scores.mean(1), max(1, round(self.elite * self.batch)))
-        elite = decisions[best].astype(float)
+        key, draw = jax.random.split(state.key)
+        steps = standard_normal(uniforms(draw, 2, self.batch // 2, self.space.dimension))
+        decisions = jax.vmap(jax.vmap(member, (None, 0)))(state.populations, steps)
+        return state._replace(key=key), decisions.reshape(self.batch, -1)
+
+    def _refit(self, population: Population, decisions: Array, scores: Array) -> Population:
+        logarithmic, mean, spread, _ = population
+        scores, best = jax.lax.top_k(scores, max(1, round(self.elite * len(scores))))
+        elite = jax.vmap(self._place, (None, 0))(logarithmic, decisions[best])
         # Measured from the old mean, the spread stays wide for as long as the mean is moving.
-        spread = jnp.sqrt(((elite - state.mean[None]) ** 2).mean(0))
-        spread = jnp.maximum(spread, 0.4 * self.space.spacing)
-        return state._replace(
-            mean=state.mean + self.smoothing * (elite.mean(0) - state.mean),
-            spread=state.spread + self.smoothing * (spread - state.spread),
+        fitted = jnp.sqrt(((elite - mean[None]) ** 2).mean(0))
+        fitted = jnp.maximum(fitted, _LEAST_SPREAD * jnp.where(logarithmic, jnp.exp(-mean), 1))
+        return Population(
+            logarithmic,
+            mean + self.smoothing * (elite.mean(0) - mean),
+            spread + self.smoothing * (fitted - spread),
+            scores.mean(),
         )
 
+    def tell(self, state: CrossEntropyState, decisions: Array, scores: Array) -> CrossEntropyState:
+        halves = decisions.reshape(2, self.batch // 2, -1), scores.mean(1).reshape(2, -1)
+        return state._replace(populations=jax.vmap(self._refit)(state.populations, *halves))
+
+    def centres(self, state: CrossEntropyState) -> Array:
+        """The decision at the mean of each population, the better first."""
+        logarithmic, mean, _, score = state.populations
+        return jax.vmap(self._decision)(logarithmic, mean)[jnp.argsort(-score)]
+
     def recommend(self, state: CrossEntropyState) -> Array:
-        return self.space.project(state.mean)
+        return self.centres(state)[0]

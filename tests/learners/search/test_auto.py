@@ -1,10 +1,13 @@
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsim
 import learners
 from experiments import load_scenario
-from tests.support import assert_agrees, bowl
+from tests.support import Bowl, assert_agrees, bowl
 
 
 def test_a_small_space_is_raced_whole_and_reported_in_full():
@@ -26,6 +29,20 @@ def test_a_large_space_under_a_sum_limit_with_a_warning_for_its_bound():
     assert "not the whole space" in result.details["guarantee"]["covers"]
     assert result.details["on_bounds"] == {"lower": [3, 4], "upper": [0]}
     assert any("upper bound" in note for note in result.notes)
+
+
+def test_a_better_valley_among_small_values_is_found_under_generous_bounds():
+    class TwoValleys(Bowl):
+        def step(self, decision, state, noise):
+            far = jnp.abs(decision.astype(float) - 600).mean() / 1000
+            near = jnp.abs(decision.astype(float) - self.centre).mean() / 50 - 1
+            return state, {"value": jnp.minimum(far, near) + noise[0]}
+
+    centre = [3, 20, 8, 12, 5]
+    problem = bowl(jaxsim.integers("x", [0] * 5, 1000), centre)
+    problem = replace(problem, simulator=TwoValleys(centre=np.array(centre, float)))
+    for seed in range(3):
+        assert learners.optimize(problem, budget=20_000, seed=seed).decision.tolist() == centre
 
 
 def test_real_decisions():

@@ -1,6 +1,7 @@
 """The arguments of the command line. Each command's work is in `commands`, imported late so
 that `--help` answers at once."""
 
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,6 @@ import typer
 from typer import Argument, Option
 
 app = typer.Typer(
-    help="Simulation-based optimisation of stochastic operations.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -29,6 +29,21 @@ Warmup = Annotated[float | None, Option(help="Time discarded at the start of a r
 Budget = Annotated[
     int | None, Option(help="Replications for a search learner, epochs for a control learner.")
 ]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"simoptax {metadata.version('simoptax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Simulation-based optimisation of stochastic operations."""
 
 
 @app.command("list")

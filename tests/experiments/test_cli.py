@@ -1,0 +1,29 @@
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+from tests.support import simoptax
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_version_is_that_of_the_project():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert simoptax("--version")[:2] == (0, f"simoptax {version}\n")
+
+
+def test_help_cuts_no_summary_short(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    finished = simoptax("--help")
+    summaries = finished.out.split("Commands:")[1].strip().splitlines()
+    assert summaries
+    assert not any(line.endswith("...") for line in summaries)
+
+
+def test_the_command_line_starts_without_the_slow_imports():
+    probe = "import sys, experiments.cli; print({'jax', 'pandas', 'matplotlib'} & set(sys.modules))"
+    finished = subprocess.run(
+        [sys.executable, "-c", probe], cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    assert finished.stdout.strip() == "set()"

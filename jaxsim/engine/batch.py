@@ -100,8 +100,8 @@ class Engine:
         decisions = np.asarray(decisions, problem.space.dtype)
         groups, candidates, _ = decisions.shape
         block, length, own_warmup = schedule(problem, decisions, self.duration, self.warmup)
+        counts = np.broadcast_to(candidates if counted is None else counted, groups)
         if self._runner:
-            counts = np.broadcast_to(candidates if counted is None else counted, groups)
             return self._runner(decisions, keys, replications, counts, progress)
         devices = self.devices or tuple(jax.local_devices())
         lanes = self.memory // (len(devices) * lane_bytes(problem, block)[0])
@@ -116,14 +116,17 @@ class Engine:
         # Tiles go to the devices in turn, so that a call that is not full still uses them all.
         in_turn = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
         slots = in_turn.swapaxes(0, 1).reshape(-1, layout.rows)
-        rows = groups * chunks * count
+        # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
+        live = np.flatnonzero(counts) if counts.any() else np.arange(groups)
+        rows = len(live) * chunks * count
         own = np.s_[:: layout.tiles, :1] if groups == chunks == 1 else np.s_[:, :]  # decisions
 
         def dispatch(first: int) -> Outcome:
             used = min(layout.rows_per_call, rows - first)
-            group, chunk, index = np.unravel_index(
-                first + np.minimum(slots, used - 1), (groups, chunks, count)
+            place, chunk, index = np.unravel_index(
+                first + np.minimum(slots, used - 1), (len(live), chunks, count)
             )
+            group = live[place]
             warmup = None if own_warmup is None else own_warmup[group[..., None], padded[chunk]]
             return run_call(
                 simulator,
@@ -152,12 +155,15 @@ class Engine:
                 progress((first + real.sum()) / rows)
 
         def arrange(leaf: NDArray[Any]) -> NDArray[Any]:
-            leaf = leaf.reshape(groups, chunks, count, *leaf.shape[1:]).swapaxes(2, 3)
-            return leaf.reshape(groups, padded.size, count, *leaf.shape[4:])[:, :candidates]
+            leaf = leaf.reshape(len(live), chunks, count, *leaf.shape[1:]).swapaxes(2, 3)
+            return leaf.reshape(len(live), padded.size, count, *leaf.shape[4:])[:, :candidates]
 
         outcome = jax.tree.map(arrange, results)
-        raise_faults(outcome, decisions)
-        return outcome
+        raise_faults(outcome, decisions[live])
+        if len(live) == groups:
+            return outcome
+        stand_ins = np.searchsorted(live[:-1], np.arange(groups))  # for a live group, itself
+        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
 
     def sample(
         self,

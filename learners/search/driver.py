@@ -105,7 +105,10 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
     idle, repeated = np.zeros((2, len(job.runs)), int)
 
     def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
-        asked = [[decision.tobytes() for decision in batch] for batch in decisions]
+        asked = [
+            [decision.tobytes() for decision in batch] if goes_on else []
+            for batch, goes_on in zip(decisions, active, strict=True)
+        ]
         unseen = [
             {name: place for place, name in enumerate(names) if name not in memo}
             for names, memo in zip(asked, memos, strict=True)

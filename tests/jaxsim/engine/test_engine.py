@@ -199,3 +199,17 @@ print(learners.optimize(line, "annealing", budget=40, duration=300).value.mean[0
 def test_bad_options_are_refused(options, message):
     with pytest.raises(jaxsim.InputError, match=message):
         jaxsim.evaluate(LINE, [2, 3, 10], **options)
+
+
+def test_groups_of_padding_alone_are_skipped_without_compiling():
+    engine = Engine(bowl(jaxsim.integers("x", [0, 0], 9), [3, 4]), memory=2**14)
+    decisions = np.random.default_rng(0).integers(0, 10, (6, 5, 2))
+    keys, counted = jax.random.split(jax.random.key(0), 6), np.array([0, 5, 0, 0, 2, 0])
+    all_calls, few_calls = [], []
+    whole = engine.run(decisions, keys, range(300), progress=all_calls.append)
+    with compilations() as compiled:
+        part = engine.run(decisions, keys, range(300), progress=few_calls.append, counted=counted)
+    assert compiled == []
+    assert len(few_calls) <= len(all_calls) / 2
+    assert part.metrics["value"].shape == whole.metrics["value"].shape
+    np.testing.assert_array_equal(part.metrics["value"][[1, 4]], whole.metrics["value"][[1, 4]])

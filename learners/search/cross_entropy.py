@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsim.pytree import static
@@ -55,7 +54,7 @@ class CrossEntropy(SearchLearner):
             middle = self._place(logarithmic, self.space.high) / 2
             return Population(logarithmic, middle, middle, jnp.zeros(()))
 
-        return CrossEntropyState(key, jax.vmap(population)(np.array([False, True])))
+        return CrossEntropyState(key, jax.vmap(population)(jnp.array([False, True])))
 
     def ask(self, state: CrossEntropyState) -> tuple[CrossEntropyState, Array]:
         def member(population: Population, step: Array) -> Array:

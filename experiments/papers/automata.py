@@ -54,9 +54,9 @@ _FULL = {
     "flights": _Effort(tuple(range(1, len(_TABLE_4) + 1)), 4, 8192, 64, 4096),
 }
 _QUICK = {
-    "before_service": _Effort((1, 2), 3, 4096, 1, 16),
-    "after_service": _Effort((1, 2), 1, 4096, 1, 8),
-    "flights": _Effort((13, 14), 3, 4096, 16, 1024),
+    "before_service": _Effort((1,), 3, 4096, 1, 16),
+    "after_service": _Effort((1,), 1, 4096, 1, 8),
+    "flights": _Effort((13,), 3, 4096, 16, 1024),
 }
 
 

@@ -33,7 +33,7 @@ class _Size(NamedTuple):
 
 
 _FULL = _Size(tuple(range(1, 15)), None, 20_000, 200_000)
-_QUICK = _Size((1, 4), 7_500_000, 1000, 100_000)
+_QUICK = _Size((1,), 7_500_000, 1000, 100_000)
 
 
 def _as_published(system: int, model: Any, epochs: float, step_size: float) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The arguments of the command line. Each command's work is in `commands`, imported late so
 that `--help` answers at once."""
 
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -33,6 +32,8 @@ Budget = Annotated[
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib import metadata
+
         typer.echo(f"simoptax {metadata.version('simoptax')}")
         raise typer.Exit
 

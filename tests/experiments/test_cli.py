@@ -1,11 +1,9 @@
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
+from tests.manual.pages import ROOT
 from tests.support import simoptax
-
-ROOT = Path(__file__).parents[2]
 
 
 def test_version_is_that_of_the_project():

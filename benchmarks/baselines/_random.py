@@ -104,6 +104,19 @@ def exponential(rng):
     return rng, offset + x
 
 
+@inline
+def normal(rng):
+    """Standard normal, by Marsaglia's polar method with the radius from the ziggurat."""
+    while True:
+        rng, u, v = uniform_pair(rng)
+        x, y = 2 * u - 1, 2 * v - 1
+        square = x * x + y * y
+        if square < 1:
+            break
+    rng, e = exponential(rng)
+    return rng, x * math.sqrt(2 * e / square)
+
+
 @kernel
 def _gamma_by_rejection(rng, shape):
     """Marsaglia and Tsang's method, which takes any shape."""

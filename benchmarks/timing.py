@@ -1,13 +1,17 @@
 """Time contenders in one run, and print their ratios. Importing this sets JAX up."""
 
+import os
 import platform
+import re
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+from llvmlite import binding
 
 import jaxsim
+from jaxsim.devices import available_cores
 
 jaxsim.use_all_cores()
 
@@ -33,8 +37,17 @@ def measure(name: str, work: float, run: Callable[[], Any], repeats: int = 3) ->
     return Timing(name, work / best, max(0.0, seconds[0] - best), result)
 
 
+def _instructions() -> str:
+    """The widest vector instructions of this processor, and any limit that XLA was given."""
+    features = binding.get_host_cpu_features()
+    known = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "neon": "NEON"}
+    widest = next((name for key, name in known.items() if features.get(key)), platform.machine())
+    limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
+    return f"{widest}, XLA held to {limit[1]}" if limit else widest
+
+
 def print_table(title: str, unit: str, timings: Iterable[Timing], baseline: Timing) -> None:
-    print(f"\n{title} (JAX {jax.__version__}, {jax.device_count()} × {platform.machine()})\n")
+    print(f"\n{title} (JAX {jax.__version__}, {available_cores()} cores, {_instructions()})\n")
     print(f"| design | million {unit} a second | × baseline | compile, s |\n|---|--:|--:|--:|")
     for name, rate, compile_seconds, _ in timings:
         ratio = rate / baseline.rate

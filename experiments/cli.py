@@ -28,6 +28,10 @@ Warmup = Annotated[float | None, Option(help="Time discarded at the start of a r
 Budget = Annotated[
     int | None, Option(help="Replications for a search learner, epochs for a control learner.")
 ]
+Memory = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="A cap on the simulations in flight, such as 500MB or 8GiB."),
+]
 
 
 def _print_version(wanted: bool) -> None:
@@ -75,11 +79,13 @@ def evaluate(
     independent: Annotated[
         bool, Option("--independent", help="Give each decision its own noise.")
     ] = False,
+    memory: Memory = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Simulate decisions on common noise, with 95% intervals."""
     from experiments.commands import values
+    from experiments.settings import parse_size
 
     values.evaluate(
         scenario,
@@ -91,6 +97,7 @@ def evaluate(
         duration=duration,
         warmup=warmup,
         noise="independent" if independent else "shared",
+        memory=parse_size(memory),
         seed=seed,
     )
 
@@ -120,11 +127,13 @@ def optimize(
     duration: Duration = None,
     warmup: Warmup = None,
     out: Annotated[Path | None, Option(help="A folder to keep the result in.")] = None,
+    memory: Memory = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Search for the best decision, and score it on fresh streams."""
     from experiments.commands import optimization
+    from experiments.settings import parse_size
 
     optimization.optimize(
         scenario,
@@ -136,6 +145,7 @@ def optimize(
         budget=budget,
         duration=duration,
         warmup=warmup,
+        memory=parse_size(memory),
         seed=seed,
     )
 
@@ -187,11 +197,13 @@ def compare(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to send the work to.")
     ] = None,
+    memory: Memory = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Run learners on scenarios many times, into tables and a report."""
     from experiments.commands import comparison
+    from experiments.settings import parse_size
 
     comparison.compare(
         scenarios,
@@ -205,6 +217,7 @@ def compare(
         duration=duration,
         warmup=warmup,
         scheduler=scheduler,
+        memory=parse_size(memory),
         seed=seed,
     )
 

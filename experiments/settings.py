@@ -1,9 +1,12 @@
 """`--set KEY=VALUE`: a learner's setting, or a key of the scenario such as `classes.0.fare`."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import signature
 from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import ByteSize, TypeAdapter
 
 from experiments.scenarios import from_keys, parse_toml
 from jaxsim.errors import InputError, unknown
@@ -23,6 +26,19 @@ def parse_settings(assignments: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"--set {key} is given twice: keep one")
         settings[key] = _value(text)
     return settings
+
+
+def parse_size(text: str | None) -> int | None:
+    """`--memory` in bytes. A bare number is refused, since 512 would hardly mean bytes."""
+    if text is None:
+        return None
+    try:
+        size = int(TypeAdapter(ByteSize).validate_python(text))
+    except (ValueError, OverflowError):
+        size = 0
+    if size < 1 or not re.fullmatch(r"[\d.]+\s*[a-z]*b", text.strip().lower()):
+        raise InputError(f"--memory {text}: give a size with its unit, such as 500MB or 8GiB")
+    return size
 
 
 def _value(text: str) -> Any:

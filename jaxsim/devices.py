@@ -1,7 +1,10 @@
 """The one call that changes JAX's settings. Importing the library changes none."""
 
+import math
 import os
 import warnings
+from functools import cache
+from pathlib import Path
 
 import jax
 
@@ -17,15 +20,16 @@ _FLAGS = {"--xla_cpu_prefer_vector_width": "512", "--xla_backend_extra_options":
 def use_all_cores(cores: int | None = None) -> None:
     """Give JAX one CPU device a core, and the compiler flags that make simulators fast.
 
-    Call it before the first JAX computation. Whatever `XLA_FLAGS` or `jax_num_cpu_devices`
-    already says is kept.
+    A container's CPU quota counts as the number of cores, where it is the smaller. Call this
+    before the first JAX computation. Whatever `XLA_FLAGS` or `jax_num_cpu_devices` already says
+    is kept.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     missing = [f"{name}={value}" for name, value in _FLAGS.items() if name not in flags]
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in flags
     if not chosen:
         try:
-            jax.config.update("jax_num_cpu_devices", cores or _available_cores())
+            jax.config.update("jax_num_cpu_devices", cores or available_cores())
         except RuntimeError:
             warnings.warn(
                 "JAX has already started, so use_all_cores() has no effect: "
@@ -36,7 +40,36 @@ def use_all_cores(cores: int | None = None) -> None:
     os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()
 
 
-def _available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@cache
+def available_cores() -> int:
+    """The cores that this process may run on, or fewer under a container's CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, cpu_quota())))
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux's control groups allow this process; else infinity.
+
+    A limit may be set on the process's own group or on any above it. A container sees its own
+    group at the top of the tree, whatever path it is told.
+    """
+    quotas = [math.inf]
+    for membership in _read(root / "proc/self/cgroup").splitlines():
+        controllers, _, path = membership.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            files = (root / "sys/fs/cgroup" / controllers / folder / name for name in names)
+            numbers = " ".join(map(_read, files)).split()
+            if len(numbers) == 2 and all(map(str.isdigit, numbers)):  # no limit is "max" or -1
+                quotas.append(int(numbers[0]) / int(numbers[1]))
+    return min(quotas)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

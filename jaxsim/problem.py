@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.errors import InputError
-from jaxsim.pytree import Pytree
+from jaxsim.pytree import Pytree, static
 from jaxsim.space import Space
 from jaxsim.spec import Spec
 from jaxsim.stream import Stream
@@ -67,6 +67,21 @@ class Simulator(Pytree):
     def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
         """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
         return {}
+
+
+class GridSimulator(Simulator):
+    """A layout that batches for itself over candidates and replications.
+
+    A decision is [dimension, candidates], and a stream has one key per replication. Metrics and
+    faults end in the axes [candidates, replications]. All candidates share one warm-up.
+    """
+
+    cached: bool = static(default=True)
+    """Whether to work through the candidates a few at a time, to stay in a CPU's cache."""
+
+    def replications_per_tile(self, replications: int) -> int:
+        """How many of `replications` run fastest in step on a CPU. More means padding."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -133,8 +148,9 @@ class Problem:
     replications: int = 128  # of a reported value; learners size their samples from it
     budget: int | None = None  # replications that a default search can afford; else 500 times that
     wide: Simulator | None = None
-    """A faster layout for many candidates on shared noise, with the same results. It batches
-    for itself: decisions, states and sums carry the candidates as their last axis."""
+    """A faster layout with the same results, which batches for itself. It is a `GridSimulator`,
+    or it runs one replication with the candidates as the last axis of decisions, states and sums.
+    """
     differentiable: bool = False  # whether the simulator's derivative is that of the objective
     resumable: bool = False  # whether a run may go on from its state under another decision
     exact: Exact | None = None

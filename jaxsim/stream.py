@@ -25,6 +25,12 @@ def wrap_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl=GENERATOR)
 
 
+def key_words(keys: Array) -> tuple[Array, Array]:
+    """The two 32-bit words of each key, as two arrays of the keys' shape."""
+    words = jax.random.key_data(keys)
+    return words[..., 0], words[..., 1]
+
+
 def root_key(seed: int, purpose: Purpose) -> Array:
     return fold_in(jax.random.key(jnp.uint32(seed), impl=GENERATOR), int(purpose))
 
@@ -36,7 +42,7 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
     On a CPU, JAX runs the rounds as a loop with a pass over memory in each. Written out, they
     fuse into one kernel that is about three times as fast. The bits are the same.
     """
-    first, second = jax.random.key_data(key)
+    first, second = key_words(key)
     schedule = (first, second, first ^ second ^ 0x1BD11BDA)
     x, y = first, second + counter
     for group in range(1, 6):
@@ -51,7 +57,7 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 def fold_in(key: Array, counter: ArrayLike) -> Array:
     """`jax.random.fold_in`, without its inner loop."""
     words = _threefry(key, jnp.astype(counter, jnp.uint32))
-    return wrap_key(jnp.stack(words))
+    return wrap_key(jnp.stack(words, -1))
 
 
 def _uniform(bits: Array) -> Array:

@@ -69,6 +69,7 @@ def optimize(
     baseline: Any = None,
     duration: Positive | None = None,
     warmup: NonNegative | None = None,
+    memory: Count | None = None,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Recommendation:
@@ -80,15 +81,17 @@ def optimize(
             default the learner's own. The final scoring is not counted.
         baseline: your current decision, to compare with. By default the model's heuristics.
         duration: the measured time of one replication, with `warmup` before it.
+        memory: a cap in bytes on the simulations in flight, as for `jaxsim.evaluate`.
         settings: the learner's own.
     """
     problem = as_problem(model)
     baselines = _baselines(problem, learner, baseline)
-    engine = Engine(problem, duration, warmup)
+    engine = Engine(problem, duration, warmup, memory)
     [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
 
     def score(plan: Plan) -> Evaluation:
-        return evaluate(plan.problem, [plan.decision], duration=duration, warmup=warmup, seed=seed)
+        options: Any = {"duration": duration, "warmup": warmup, "seed": seed, "memory": memory}
+        return evaluate(plan.problem, [plan.decision], **options)
 
     scored = score(answer.plan)
     counts = find(learner, problem).counts

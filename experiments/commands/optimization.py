@@ -14,7 +14,6 @@ from experiments.files.policies import save_policy
 from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
-from jaxsim.engine.batch import MEMORY
 from jaxsim.problem import Plan, as_problem
 from jaxsim.spec import settings_checker
 from learners.job import Answer
@@ -51,11 +50,11 @@ def optimize(
     with claim(out, described) as folder:
         start = time.perf_counter()
         result = search()
-        _keep(folder, cell, terms, result, time.perf_counter() - start)
+        _keep(folder, cell, terms, result, options["memory"], time.perf_counter() - start)
 
 
 def _keep(
-    folder: RunFolder, cell: Cell, terms: Terms, result: learners.Recommendation, seconds: float
+    folder: RunFolder, cell: Cell, terms: Terms, result: learners.Recommendation, memory: int | None, seconds: float
 ) -> None:
     """Write the result, and its trace as a comparison of one cell and one run."""
     from experiments.comparison.driver import write_tables  # pandas and Matplotlib import slowly
@@ -66,7 +65,7 @@ def _keep(
     save_policy(folder.path, result)
     answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
     finish = Finish(answer, result.trace, result.details["steps"])
-    scored = record(as_problem(cell.model), [finish], terms, MEMORY, seconds)
+    scored = record(as_problem(cell.model), [finish], terms, memory, seconds)
     folder.keep(0, scored)
     comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})
     write_tables(folder, comparison)

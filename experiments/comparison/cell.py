@@ -80,7 +80,7 @@ class Finish(NamedTuple):
 def run_cell(
     cell: Cell,
     terms: Terms,
-    memory: int,
+    memory: int | None,
     checkpoint: Checkpoint | None = None,
     progress: Progress | None = None,
 ) -> Record | Failure:
@@ -136,7 +136,7 @@ class _Group:
 
 
 def record(
-    problem: Problem, finishes: Sequence[Finish], terms: Terms, memory: int, seconds: float
+    problem: Problem, finishes: Sequence[Finish], terms: Terms, memory: int | None, seconds: float
 ) -> Record:
     """Score every point of every run. `seconds` is what the search took."""
     groups: list[_Group] = []

@@ -48,7 +48,7 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def run_cells(
-    client: Any, cells: Mapping[int, Cell], terms: Terms, memory: int
+    client: Any, cells: Mapping[int, Cell], terms: Terms, memory: int | None
 ) -> Iterator[tuple[int, Record | Failure]]:
     """Outcomes as they arrive. Dask gives the cell of a worker that dies to another."""
     import cloudpickle
@@ -77,7 +77,7 @@ def run_cells(
 _set_up_once = cache(use_all_cores)
 
 
-def _work(cell: bytes, terms: Terms, memory: int) -> Record | Failure:
+def _work(cell: bytes, terms: Terms, memory: int | None) -> Record | Failure:
     """The cell travels as bytes, since unpacking its arrays would start JAX before it is set up."""
     _set_up_once()
     with jax.enable_x64(terms.precision == "float64"):

@@ -22,7 +22,7 @@ from experiments.comparison.grid import (
 )
 from experiments.comparison.results import Comparison
 from experiments.files.writing import csv_bytes, npz_bytes
-from jaxsim.engine.batch import MEMORY, Progress
+from jaxsim.engine.batch import Progress
 from jaxsim.errors import InputError
 from jaxsim.spec import Count, NonNegative, Positive, Seed, checked
 
@@ -46,7 +46,7 @@ def compare(
     seed: Seed = 0,
     out: Path | None = None,
     scheduler: str | None = None,
-    memory: Count = MEMORY,
+    memory: Count | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Run every learner on every scenario, and re-score its recommendations on common streams.
@@ -115,7 +115,7 @@ def compare(
 def _run_here(
     cells: Mapping[int, Cell],
     terms: Terms,
-    memory: int,
+    memory: int | None,
     folder: RunFolder | None,
     progress: Progress,
 ) -> Iterator[tuple[int, Record | Failure]]:

@@ -12,7 +12,7 @@ from experiments.comparison.driver import compare
 from experiments.comparison.grid import Learners, Scenarios
 from experiments.comparison.results import Comparison
 from experiments.papers.verdicts import scaled
-from jaxsim.engine.batch import MEMORY, Progress
+from jaxsim.engine.batch import Progress
 from jaxsim.errors import NoExactSolution, SimulationError
 from jaxsim.exact import solve
 from jaxsim.problem import Model
@@ -68,10 +68,10 @@ class Lab:
     notes: list[str] = field(default_factory=list)  # the studies' warnings about their estimates
 
     @property
-    def memory(self) -> int:
+    def memory(self) -> int | None:
         """For studies of few replications. A quick run is nearly all compilation, and with room
         for only one simulation at a time, batches of every size share one compiled shape."""
-        return 1 if self.quick else MEMORY
+        return 1 if self.quick else None
 
     def study(self, name: str, scenarios: Scenarios, learners: Learners, **options: Any) -> Study:
         """`options` are those of `compare`, but there is one run unless they say otherwise."""

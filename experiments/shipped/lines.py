@@ -1,4 +1,4 @@
-"""The lines of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, Table 2)."""
+"""The lines of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, Table 2), and two more."""
 
 from typing import Any
 
@@ -82,5 +82,31 @@ SCENARIOS["flow-line"] = Scenario(
         "max_buffer": 18,
         "total_buffer": 18,
         "machines": [{"processing": exponential(rate=rate)} for rate in (6, 7, 7)],
+    },
+)
+
+# In seconds: each machine's cycle, the scale of its Weibull life, and its mean repair.
+_PLANT = [
+    (44, 7000, 450), (47, 18000, 650), (42, 3000, 550), (45, 10000, 350),
+    (48, 18000, 600), (47, 18000, 500), (48, 7500, 350), (48, 7500, 600),
+    (45, 3000, 250), (44, 4000, 400), (42, 11500, 550), (47, 15000, 500),
+]  # fmt: skip
+SCENARIOS["line12"] = Scenario(
+    "12 machines with fixed cycles, Weibull lives and lognormal repairs; made-up figures",
+    {
+        "model": "transfer_line",
+        "blocking": "after_service",
+        "profit_per_part": 40,
+        "holding_cost": 0.0005,
+        "max_buffer": 60,
+        "total_buffer": 150,
+        "machines": [
+            {
+                "processing": {"dist": "constant", "value": cycle},
+                "time_to_failure": {"dist": "weibull", "shape": 1.3, "scale": life},
+                "repair": {"dist": "lognormal", "mean": repair, "sd": 400},
+            }
+            for cycle, life, repair in _PLANT
+        ],
     },
 )

@@ -1,26 +1,30 @@
 """Candidates × replications of any size, as a series of calls under a memory cap."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
+from jaxsim.engine import hardware
+from jaxsim.engine.calls import Call, Calls
+from jaxsim.engine.hardware import Hardware
+from jaxsim.engine.layout import Batch, choose_layout
 from jaxsim.engine.replication import Length, Outcome, draw_block, replicate, schedule
-from jaxsim.engine.tiles import Output, choose_layout, run_call
+from jaxsim.engine.tiles import Output, run_call
 from jaxsim.errors import InputError, SimulationError
 from jaxsim.problem import Problem, Ratio, Simulator
 from jaxsim.space import show
 from jaxsim.statistics import linearise
 from jaxsim.stream import GENERATOR, Stream
 
-MEMORY = 512 * 2**20
+T = TypeVar("T")
+
 _QUEUED = 3
 Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
@@ -75,8 +79,23 @@ class Engine:
     problem: Problem
     duration: float | None = None
     warmup: float | None = None
-    memory: int = MEMORY  # bytes for simulations in flight, over all devices
-    devices: tuple[Any, ...] | None = None
+    memory: int | None = None  # bytes for simulations in flight; by default the hardware's
+    hardware: Hardware = field(default_factory=lambda: hardware.local())
+
+    @property
+    def breadth(self) -> int:
+        """The factor on the problem's default effort. A plain function runs on the host."""
+        return 1 if self.problem.runner else self.hardware.breadth
+
+    @property
+    def replications(self) -> int:
+        """Of a reported value, by default. Learners size their samples from it."""
+        return self.breadth * self.problem.replications
+
+    @property
+    def budget(self) -> int:
+        """The replications that a search spends by default."""
+        return self.breadth * (self.problem.budget or 500 * self.problem.replications)
 
     @cached_property
     def _runner(self) -> Runner | None:
@@ -96,73 +115,47 @@ class Engine:
         counted: ArrayLike | None = None,  # [groups]: the candidates after so many are padding
     ) -> Outcome:
         """Every leaf of the result is on the host, as [groups, candidates, replications, …]."""
-        problem, count = self.problem, len(replications)
+        problem = self.problem
         decisions = np.asarray(decisions, problem.space.dtype)
-        groups, candidates, _ = decisions.shape
+        batch = Batch(*decisions.shape[:2], len(replications))
         block, length, own_warmup = schedule(problem, decisions, self.duration, self.warmup)
-        counts = np.broadcast_to(candidates if counted is None else counted, groups)
+        counts = np.broadcast_to(batch.candidates if counted is None else counted, batch.groups)
         if self._runner:
             return self._runner(decisions, keys, replications, counts, progress)
-        devices = self.devices or tuple(jax.local_devices())
-        lanes = self.memory // (len(devices) * lane_bytes(problem, block)[0])
-        layout = choose_layout(problem, groups * count, candidates, lanes, devices)
-        simulator = problem.wide if layout.wide else problem.simulator
-
-        chunks = math.ceil(candidates / layout.candidates)
-        places = np.arange(chunks * layout.candidates).reshape(chunks, layout.candidates)
-        padded = np.minimum(places, candidates - 1)
-        by_chunk = decisions[:, padded]
-        key_data = np.asarray(jax.random.key_data(keys))
-        # Tiles go to the devices in turn, so that a call that is not full still uses them all.
-        in_turn = np.arange(layout.rows_per_call).reshape(layout.tiles, len(devices), layout.rows)
-        slots = in_turn.swapaxes(0, 1).reshape(-1, layout.rows)
+        lanes = (self.memory or self.hardware.memory) // lane_bytes(problem, block)[0]
+        simulator, layout = choose_layout(problem, batch, lanes, self.hardware)
         # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
-        live = np.flatnonzero(counts) if counts.any() else np.arange(groups)
-        rows = len(live) * chunks * count
-        own = np.s_[:: layout.tiles, :1] if groups == chunks == 1 else np.s_[:, :]  # decisions
+        live = np.flatnonzero(counts) if counts.any() else np.arange(batch.groups)
+        calls = Calls(batch._replace(groups=len(live)), layout)
+        by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
+        own = np.s_[:, :1] if layout.wide else np.s_[:, :]  # the rows that need their decisions
+        if by_chunk.shape[:2] == (1, 1):
+            own = np.s_[:: layout.tiles_per_device, :1]
 
-        def dispatch(first: int) -> Outcome:
-            used = min(layout.rows_per_call, rows - first)
-            place, chunk, index = np.unravel_index(
-                first + np.minimum(slots, used - 1), (len(live), chunks, count)
-            )
-            group = live[place]
-            warmup = None if own_warmup is None else own_warmup[group[..., None], padded[chunk]]
-            return run_call(
+        def dispatch(call: Call) -> tuple[Call, Outcome]:
+            group, warmup = live[call.group], None
+            if own_warmup is not None:
+                warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
+            return call, run_call(
                 simulator,
-                by_chunk[group[own], chunk[own]],
+                by_chunk[group[own], call.chunk[own]],
                 key_data[group],
-                (replications.start + index).astype(np.uint32),
+                (replications.start + call.replication).astype(np.uint32),
                 warmup,
                 length if warmup is None else length._replace(warmup=int(warmup.max())),
-                math.ceil(used / (len(devices) * layout.rows)),
+                call.tiles_used,
                 layout=layout,
                 block=block,
                 objective=problem.objective.name,
                 output=output,
             )
 
-        firsts = range(0, rows, layout.rows_per_call)
-        results = None
-        for first, part in zip(firsts, _ahead(map(dispatch, firsts)), strict=True):
-            if results is None:
-                results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
-            real = slots < rows - first
-            kept: Any = ... if real.all() else real  # a mask would cost a copy
-            for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-                whole[first + slots[kept]] = np.asarray(new)[kept]
-            if progress:
-                progress((first + real.sum()) / rows)
-
-        def arrange(leaf: NDArray[Any]) -> NDArray[Any]:
-            leaf = leaf.reshape(len(live), chunks, count, *leaf.shape[1:]).swapaxes(2, 3)
-            return leaf.reshape(len(live), padded.size, count, *leaf.shape[4:])[:, :candidates]
-
-        outcome = jax.tree.map(arrange, results)
+        by_row = _collect(_ahead(map(dispatch, calls)), calls.rows, progress)
+        outcome = jax.tree.map(calls.arrange, by_row)
         raise_faults(outcome, decisions[live])
-        if len(live) == groups:
+        if len(live) == batch.groups:
             return outcome
-        stand_ins = np.searchsorted(live[:-1], np.arange(groups))  # for a live group, itself
+        stand_ins = np.searchsorted(live[:-1], np.arange(batch.groups))  # for a live group, itself
         return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
 
     def sample(
@@ -189,14 +182,29 @@ class Engine:
         return (slope.numerator - top / bottom * slope.denominator) / bottom
 
 
-def _ahead(calls: Iterable[Outcome]) -> Iterator[Outcome]:
+def _ahead(calls: Iterable[T]) -> Iterator[T]:
     """Keep a few calls queued, so that no device waits for the host or for a slower device."""
-    queue: deque[Outcome] = deque()
+    queue: deque[T] = deque()
     for call in calls:
         queue.append(call)
         if len(queue) > _QUEUED:
             yield queue.popleft()
     yield from queue
+
+
+def _collect(parts: Iterable[tuple[Call, Outcome]], rows: int, progress: Progress | None) -> Any:
+    """The outcomes of all calls on the host, with every leaf as [rows, candidates, …]."""
+    results, done = None, 0
+    for call, part in parts:
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
+        kept: Any = ... if call.real.all() else call.real  # a mask would cost a copy
+        for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[call.row[kept]] = np.asarray(new)[kept]
+        done += call.real.sum()
+        if progress:
+            progress(done / rows)
+    return results
 
 
 def samples_of(metric: Any) -> NDArray[Any]:

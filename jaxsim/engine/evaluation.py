@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections import Counter
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import jax
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 from scipy import special
 
-from jaxsim.engine.batch import MEMORY, Engine, Progress, lane_bytes, samples_of
+from jaxsim.engine.batch import Engine, Progress, lane_bytes, samples_of
 from jaxsim.engine.replication import Outcome, replicate, schedule
 from jaxsim.errors import DriftWarning, InputError
 from jaxsim.problem import Model, Problem, Ratio, SteadyState, as_problem
@@ -38,7 +39,7 @@ def evaluate(
     warmup: NonNegative | None = None,
     seed: Seed = 0,
     noise: Literal["shared", "independent"] = "shared",
-    memory: Count = MEMORY,
+    memory: Count | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
     """Simulate one decision or many, and estimate each metric with a 95% interval.
@@ -49,17 +50,20 @@ def evaluate(
         warmup: the time simulated and discarded before that.
         noise: "shared" runs every decision on the same random numbers, which is faster and
             sharpens differences.
-        memory: a cap in bytes on simulations in flight and results not yet reduced.
+        memory: a cap in bytes on simulations in flight and results not yet reduced. By
+            default 512 MiB, or a quarter of an accelerator's memory.
     """
     problem = as_problem(model)
     rows = problem.space.check(decisions)
-    count = replications or min(problem.replications, max(2, MAX_SAMPLES // len(rows)))
+    engine = Engine(problem, duration, warmup)
+    memory = memory or engine.hardware.memory
+    engine = replace(engine, memory=max(1, memory // 2))
+    count = replications or min(engine.replications, max(2, MAX_SAMPLES // len(rows)))
     if len(rows) * count > MAX_SAMPLES:
         raise InputError(
             f"{len(rows):,} decisions × {count:,} replications is over the limit of "
             f"{MAX_SAMPLES:,}: use fewer replications, or evaluate the decisions in parts"
         )
-    engine = Engine(problem, duration, warmup, memory // 2)
     block, length, _ = schedule(problem, rows, duration, warmup)
     has_halves = isinstance(problem.length, SteadyState) and length.blocks > length.segment
     # Results stand in float32 and, for one metric at a time, in a few float64 copies.

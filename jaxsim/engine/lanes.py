@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
+from jaxsim.engine import hardware
 from jaxsim.engine.replication import MANY_KEYS, add_sums, run_block
 from jaxsim.engine.tiles import mesh
 from jaxsim.problem import Simulator, Sums
@@ -22,7 +23,7 @@ def advance(simulator: Simulator, states: Any, keys: Array, blocks: range) -> tu
 
     Returns the states and the sums over those blocks, on the host, with the lanes first.
     """
-    devices = tuple(jax.local_devices())[: len(keys)]
+    devices = hardware.local().devices[: len(keys)]
     padded = np.minimum(np.arange(len(keys) + -len(keys) % len(devices)), len(keys) - 1)
     lanes = jax.tree.map(lambda x: np.asarray(x)[padded], (states, jax.random.key_data(keys)))
     results = _advance(simulator, *lanes, blocks.start, blocks.stop, devices)

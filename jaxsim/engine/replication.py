@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from jaxsim.errors import InputError
 from jaxsim.problem import Horizon, Metrics, Problem, Simulator, Sums
-from jaxsim.stream import Stream, fold_in, wrap_key
+from jaxsim.stream import Stream, fold_in, key_words, wrap_key
 
 MAX_BLOCKS = 1 << 30
 MANY_KEYS = 32  # replications in step, from which noise is vectorised over them
@@ -86,10 +86,10 @@ def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> 
     a loop over the steps then gives the same numbers, and saves transposing them.
     """
 
-    words = tuple(jax.random.key_data(key))  # apart, so that the loop reads each contiguously
+    words = key_words(key)  # apart, so that the loop reads each contiguously
 
     def draw(step: Array) -> Any:
-        return source.noise(Stream(wrap_key(jnp.stack(words)), step))
+        return source.noise(Stream(wrap_key(jnp.stack(words, -1)), step))
 
     numbers = jnp.arange(steps, dtype=jnp.uint32)
     return lax.map(draw, numbers) if many_keys else jax.vmap(draw)(numbers)

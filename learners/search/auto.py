@@ -110,7 +110,7 @@ def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0
         confidence: the probability that the answer is within the tolerance of the best finalist.
     """
     space = job.problem.space
-    budget = job.settle_budget(select.affordable(job), least=_LEAST_BUDGET)
+    budget = job.settle_budget(job.engine.budget, least=_LEAST_BUDGET)
     first_stage = select.FIRST_STAGE * select.group_size(job)
     raceable = budget / 3 / first_stage
     # Constraints can leave a small part of a large box.

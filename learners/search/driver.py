@@ -135,7 +135,7 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
 
 def sample_size(job: Job, replications: int | None, batch: int, iterations: int) -> int:
     """Replications of each candidate: as given, else the model's, cut to fit a small budget."""
-    usual = max(1, job.problem.replications // 32)
+    usual = max(1, job.engine.replications // 32)
     if replications or job.budget is None:
         return replications or usual
     return max(1, min(usual, job.left // (batch * iterations)))
@@ -144,7 +144,7 @@ def sample_size(job: Job, replications: int | None, batch: int, iterations: int)
 def batch_size(job: Job, batch: int | None, usual: int, iterations: int) -> int:
     """Candidates of one iteration: as given, else `usual`, halved to fit a small budget."""
     if job.problem.runner:  # a batch is no cheaper there, so it is cut before the replications
-        iterations *= max(1, job.problem.replications // 32)
+        iterations *= max(1, job.engine.replications // 32)
     while batch is None and job.budget is not None and usual > max(1, job.left // iterations):
         usual //= 2
     return batch or usual

@@ -95,7 +95,7 @@ def _screen(race: Race) -> Race:
 
 def group_size(job: Job) -> int:
     """Replications averaged into one observation, so that it is nearly normal."""
-    return 1 << (max(1, job.problem.replications // 512).bit_length() - 1)
+    return 1 << (max(1, job.engine.replications // 512).bit_length() - 1)
 
 
 def mean_scores(job: Job, candidates: NDArray[Any], observations: int, group: int) -> NDArray[Any]:
@@ -168,11 +168,6 @@ def conclusion(
     return (note,), {"guarantee": guarantee}
 
 
-def affordable(job: Job) -> int:
-    """The replications that a search spends unless it is given a budget."""
-    return job.problem.budget or 500 * job.problem.replications
-
-
 @run_by_run
 def run(
     job: Job,
@@ -190,12 +185,12 @@ def run(
     """
     space = job.problem.space
     rows = space.enumerate() if candidates is None else np.unique(space.check(candidates), axis=0)
-    if job.budget is None and FIRST_STAGE * len(rows) > 20 * affordable(job):
+    if job.budget is None and FIRST_STAGE * len(rows) > 20 * job.engine.budget:
         raise InputError(
             f"a first look at all {len(rows):,} candidates takes {FIRST_STAGE * len(rows):,} "
             "replications: give a budget above that, give fewer candidates, or use auto"
         )
-    usual = max(affordable(job), 2 * FIRST_STAGE * len(rows))
+    usual = max(job.engine.budget, 2 * FIRST_STAGE * len(rows))
     job.settle_budget(usual, least=2 * len(rows))
     most = np.inf if job.budget != usual else max(usual / 16, 4 * FIRST_STAGE * group_size(job))
     race = race_candidates(job, rows, tolerance, confidence, most)

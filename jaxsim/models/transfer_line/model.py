@@ -6,14 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from jaxsim.distributions import Exponential, RandomTime
-from jaxsim.models.transfer_line import clock, exact, parts
+from jaxsim.distributions import Distribution, Exponential, RandomTime
+from jaxsim.models.transfer_line import clock, exact, grid, parts
 from jaxsim.models.transfer_line.accounts import Accounts
-from jaxsim.problem import Model, Objective, Problem, SteadyState
+from jaxsim.models.transfer_line.times import LOT
+from jaxsim.problem import Model, Objective, Problem, Simulator, SteadyState
 from jaxsim.space import Space, integers
 from jaxsim.spec import NonNegative, Spec, Whole
 
 _MAX_FAILURES_A_PART = 100
+# The work of a default search: ticks of the clock, or visits of one part to one machine.
+_TICKS_TO_SPEND, _VISITS_TO_SPEND = 4e10, 1.2e10
 
 
 class Machine(Spec):
@@ -33,6 +36,10 @@ class Machine(Spec):
                 "check that processing and time_to_failure are in the same unit"
             )
         return self
+
+    @property
+    def times(self) -> tuple[Distribution, Distribution | None, Distribution | None]:
+        return self.processing, self.time_to_failure, self.repair
 
     @property
     def mean_life(self) -> float:
@@ -78,7 +85,7 @@ class TransferLine(Model):
 
     def _rates(self) -> NDArray[np.float64] | None:
         """The processing, failure and repair rates, [3, machines], if all are exponential."""
-        times = [(m.processing, m.time_to_failure, m.repair) for m in self.machines]
+        times = [machine.times for machine in self.machines]
         if all(t is None or isinstance(t, Exponential) for row in times for t in row):
             return np.array([[1 / t.mean if t else 0 for t in row] for row in times]).T
         return None
@@ -106,29 +113,38 @@ class TransferLine(Model):
         ]
         return (10 * total + diffusion) / self._bottleneck_rate + max(aging)
 
+    def _slowest_to_fill(self, space: Space) -> NDArray[Any]:
+        """The allowed sizes with the longest warm-up: as large as possible, one after another."""
+        room = (space.high - space.low).cumsum()
+        spare = room[-1] if self.total_buffer is None else self.total_buffer - int(space.low.sum())
+        return space.low + np.diff(np.minimum(room, min(spare, room[-1])), prepend=0)
+
     def problem(self) -> Problem:
         space, rates = self._space(), self._rates()
         accounts = Accounts(profit_per_part=self.profit_per_part, holding_cost=self.holding_cost)
         before_service = self.blocking == "before_service"
         duration = max(10_000 / self._bottleneck_rate, 50 * max(self._cycles()))
+        simulator: Simulator
+        wide: Simulator
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
             length = SteadyState(duration, self._warmup, simulator.clock_rate / clock.TICKS_A_STEP)
-            steps_to_spend = 2e10
+            affordable = _TICKS_TO_SPEND / (2 * duration * simulator.clock_rate)
         else:
-            simulator = wide = parts.simulator(  # type: ignore[assignment]
-                self.machines, accounts, before_service, self.max_buffer
-            )
+            largest = self._slowest_to_fill(space)
+            times = [machine.times for machine in self.machines]
+            simulator = parts.simulator(times, accounts, before_service, int(largest.max()))
+            wide = grid.GridLine(**vars(simulator))
             # One warm-up for all keeps the machines' ages common to all candidates.
-            largest = np.minimum(space.high, self.total_buffer or self.max_buffer)
-            length = SteadyState(duration, float(self._warmup(largest)), self._bottleneck_rate)
-            steps_to_spend = 2e9 / len(self.machines)
+            warmup, rate = float(self._warmup(largest)), self._bottleneck_rate
+            length = SteadyState(duration, warmup, rate / LOT)
+            affordable = _VISITS_TO_SPEND / ((duration + warmup) * rate * len(self.machines))
         return Problem(
             simulator,
             space,
             Objective("profit_rate", "max", "per unit time"),
             length,
-            budget=max(2000, round(steps_to_spend / (2 * duration * length.steps_per_time))),
+            budget=max(2000, round(affordable)),
             wide=wide,
             exact=exact.solver(rates, accounts, before_service, space),
         )

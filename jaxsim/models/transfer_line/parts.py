@@ -1,170 +1,129 @@
-"""Any line, exactly, one part a step: the recursion of each machine's departure times.
+"""Any line, exactly, by the recursion of each machine's departure times.
 
-Machines age only while they work, so the time that each spends on a part, repairs included,
-does not depend on the buffers. Candidates share it. The code takes the candidates as an
-optional last axis, and so serves as its own wide layout.
+A machine is ready for a part once that has left the machine before it and its own last part has
+gone. It has room once the machine after it has let go of a part that is *reach* places ahead:
+the buffer's size before service, and one more after service. Then
+
+    before service    departure = max(ready, room) + service
+    after service     departure = max(ready + service, room)
+
+Counted from 0, machines 2, 4, 6, … start with a part. In each *round* the even machines can then
+all make a part at once, and after them the odd ones, so no loop runs over the machines. A line of
+odd length gets one more machine, which takes no time.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.distributions import Sampler
+from jaxsim.distributions import Distribution
+from jaxsim.elementwise import larger
 from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.models.transfer_line.times import LOT, MachineTimes
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.pytree import static
-from jaxsim.stream import Stream, uniforms
-
-if TYPE_CHECKING:
-    from jaxsim.models.transfer_line.model import Machine
-
-_STATES = ("working", "down", "starved", "blocked")
+from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 
-class _State(NamedTuple):
-    departures: Array  # [machines, …] of the latest part
-    history: Array  # [memory, machines, …] a ring of the departures before it
-    slot: Array  # where in the ring the latest part goes
-    life: Array  # [machines] working time to the next failure
-
-
-class _Family(NamedTuple):
-    """The machines whose distribution has one form, with their parameters stacked."""
-
-    machines: Any
-    sampler: Sampler
-
-
-def _families(samplers: Sequence[Sampler | None]) -> tuple[_Family, ...]:
-    """Group samplers by form, so that the compiled code does not grow with the line."""
-    groups: dict[Any, list[int]] = {}
-    for machine, sampler in enumerate(samplers):
-        if sampler is not None:
-            leaves, form = jax.tree.flatten(sampler)
-            groups.setdefault((form, tuple(map(np.shape, leaves))), []).append(machine)
-    return tuple(
-        _Family(
-            np.array(group), jax.tree.map(lambda *x: np.array(x), *(samplers[m] for m in group))
-        )
-        for group in groups.values()
-    )
+class State(NamedTuple):
+    life: Total
+    history: Any  # a ring of the departure times of the latest rounds
+    slot: Array  # of the last round
 
 
 class PartsLine(Simulator):
-    processing: tuple[_Family, ...]
-    time_to_failure: tuple[_Family, ...]
-    repair: tuple[_Family, ...]
+    """The plain layout. A step is a lot of `LOT` rounds."""
+
+    block: ClassVar[int] = 1
+
+    times: MachineTimes
     accounts: Accounts
-    machines: int = static()
+    machines: int = static()  # without the one that makes their number even
     before_service: bool = static()
-    memory: int = static()  # parts, at least the furthest that blocking looks back
+    memory: int = static()  # rounds, more than any reach
 
-    def _draw(self, families: tuple[_Family, ...], stream: Stream) -> Array:
-        """One time for each machine; infinite for a machine that has none."""
-        key, times = stream.key(), jnp.full(self.machines, jnp.inf)
-        for machines, sampler in families:
-            drawn = jax.vmap(lambda m, sample: sample(Stream(key, m).uniform()))(machines, sampler)
-            if len(machines) == self.machines:
-                return drawn
-            times = times.at[machines].set(drawn)
-        return times
+    def _reach(self, buffer_sizes: Array) -> Array:
+        """How many rounds back each machine looks for room, [machines, …].
 
-    def init(self, decision: Array, stream: Stream) -> _State:
-        departures = jnp.zeros((self.machines, *decision.shape[1:]))
-        # Machines start at scattered ages, or equal lives would keep them in phase.
-        life = self._draw(self.time_to_failure, stream)
-        life *= uniforms(stream.key(), self.machines)
-        return _State(departures, jnp.zeros((self.memory, *departures.shape)), jnp.uint32(0), life)
+        An odd machine looks one round less far, as the machine after it is a part ahead.
+        """
+        spare = [(0, self.times.machines - len(buffer_sizes))] + [(0, 0)] * (buffer_sizes.ndim - 1)
+        reach = jnp.pad(buffer_sizes + int(not self.before_service), spare, constant_values=1)
+        return reach.at[1::2].add(-1).astype(jnp.uint32)
 
-    def noise(self, stream: Stream) -> tuple[Array, Array]:
-        return self._draw(self.processing, stream), stream.key()
+    def _departure(self, arrival: Array, free: Array, room: Array, service: Array) -> Array:
+        ready = larger(arrival, free)
+        if self.before_service:
+            return larger(ready, room) + service
+        return larger(ready + service, room)
 
-    def _wear(self, life: Array, work: Array, key: Array) -> tuple[Array, Array]:
-        """The life left after `work`, and the time spent in repairs on the way."""
+    def _held(self, arrival: Array, free: Array, departure: Array) -> Array:
+        """The time for which a part is charged, in the buffer before a machine."""
+        return larger((departure if self.before_service else free) - arrival, 0)
 
-        def fail(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            life, down, count = carry
-            stream = Stream(key, count)
-            down += jnp.where(life < 0, self._draw(self.repair, stream), 0)
-            life += jnp.where(life < 0, self._draw(self.time_to_failure, stream), 0)
-            return life, down, count + 1
+    def init(self, decision: Array, stream: Stream) -> State:
+        history = jnp.zeros((self.memory, self.times.machines))
+        return State(self.times.first_life(stream), history, jnp.uint32(0))
 
-        carry = (life - work, jnp.zeros_like(work), jnp.uint32(0))
-        if self.repair:
-            carry = lax.while_loop(lambda carry: (carry[0] < 0).any(), fail, carry)
-        return carry[:2]
+    def noise(self, stream: Stream) -> Array:
+        """A key, since the number of failures in a lot is not known beforehand."""
+        return stream.key()
 
-    def step(self, decision: Array, state: _State, noise: Any) -> tuple[_State, Sums]:
-        work, key = noise
-        life, down = self._wear(state.life, work, key)
-        history = lax.dynamic_update_index_in_dim(state.history, state.departures, state.slot, 0)
+    def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
+        life, lot = self.times.next_lot(state.life, noise)
+        reach, machine = self._reach(decision), np.arange(self.times.machines, dtype=np.uint32)
 
-        # Machine m has room for this part once machine m + 1 has let go of an earlier one.
-        back = state.slot.astype(jnp.int32) - decision + int(self.before_service)
-        back = jnp.where(back < 0, back + self.memory, back)
-        room = jnp.take_along_axis(history[:, 1:], back[None], 0, mode="promise_in_bounds")[0]
-        room = jnp.concatenate([room, state.departures[-1:]])
+        def next_round(carry: tuple[Array, Array], service: Array) -> Any:
+            history, slot = carry
+            latest, slot = history[slot], (slot + 1) % self.memory
+            starved = held = jnp.zeros_like(latest)
+            for turn in (machine % 2 == 0, machine % 2 == 1):
+                arrival = jnp.where(machine > 0, jnp.roll(latest, 1), latest)
+                ahead = history[(slot + self.memory - reach) % self.memory, np.roll(machine, -1)]
+                room = jnp.where(machine < machine[-1], ahead, latest)
+                departure = self._departure(arrival, latest, room, service)
+                starved += jnp.where(turn, larger(arrival - latest, 0), 0)
+                held += jnp.where(turn & (machine > 0), self._held(arrival, latest, departure), 0)
+                latest = jnp.where(turn, departure, latest)
+                history = history.at[slot].set(latest)
+            return (history, slot), (starved, held.sum())
 
-        def visit(arrival: Array, machine: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            free, room, service = machine
-            ready = jnp.maximum(arrival, free)
-            if self.before_service:
-                departure = jnp.maximum(ready, room) + service
-            else:
-                departure = jnp.maximum(ready + service, room)
-            return departure, departure
-
-        free, service = state.departures, work + down
-        _, departures = lax.scan(visit, free[0], (free, room, service))
-        ready = jnp.maximum(jnp.concatenate([free[:1], departures[:-1]]), free)
-        leaves_buffer = departures if self.before_service else ready
+        (history, slot), (starved, held) = lax.scan(next_round, state[1:], lot.service)
         sums = {
-            "finished": jnp.ones(()),
-            "working": work,
-            "down": down,
-            "starved": ready - free,
-            "time": departures - free,
-            "held": leaves_buffer[1:] - departures[:-1],
+            "finished": jnp.full((), LOT, float),
+            "time": history[slot] - state.history[state.slot],
+            "working": lot.working,
+            "down": lot.down,
+            "starved": starved.sum(0),
+            "held": held.sum(),
         }
-        return _State(departures, history, (state.slot + 1) % self.memory, life), sums
+        # Time counts from the last machine's latest departure, so that float32 resolves it.
+        return State(life, history - history[slot, -1], slot), sums
 
-    def end_block(self, decision: Array, state: _State) -> tuple[_State, Sums]:
-        """Count time from the latest departure, so that float32 keeps its resolution."""
-        now = state.departures[-1:]
-        return state._replace(
-            departures=state.departures - now, history=state.history - now[None]
-        ), {}
-
-    def metrics(self, decision: Array, state: _State, totals: Sums) -> Metrics:
-        time = totals["time"]
-        amounts = self.accounts.amounts(
-            jnp.broadcast_to(totals["finished"], time.shape[1:]), totals["held"].sum(0)
-        )
-        shares = {"starved": totals["starved"]}
-        for name in ("working", "down"):
-            shares[name] = lax.broadcast_in_dim(totals[name], time.shape, (0,))
-        shares["blocked"] = jnp.maximum(time - sum(shares.values()), 0).at[-1].set(0)
+    def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
+        shares = {name: totals[name][: self.machines] for name in ("working", "down", "starved")}
+        time = totals["time"][: self.machines]
+        shares["blocked"] = larger(time - sum(shares.values()), 0).at[-1].set(0)
+        amounts = self.accounts.amounts(totals["finished"], totals["held"])
         rates: Metrics = {name: Ratio(amount, time[-1]) for name, amount in amounts.items()}
-        return rates | {name: Ratio(shares[name], time) for name in _STATES}
+        return rates | {name: Ratio(share, time) for name, share in shares.items()}
 
 
 def simulator(
-    machines: Sequence["Machine"], accounts: Accounts, before_service: bool, max_buffer: int
+    machines: Sequence[Sequence[Distribution | None]],
+    accounts: Accounts,
+    before_service: bool,
+    largest_buffer: int,
 ) -> PartsLine:
-    def families(key: str) -> tuple[_Family, ...]:
-        times = [getattr(machine, key) for machine in machines]
-        return _families([time.sampler() if time else None for time in times])
-
+    """From each machine's processing time, time to failure and repair time."""
     return PartsLine(
-        processing=families("processing"),
-        time_to_failure=families("time_to_failure"),
-        repair=families("repair"),
+        times=MachineTimes.of([*machines, *[(None, None, None)] * (len(machines) % 2)]),
         accounts=accounts,
         machines=len(machines),
         before_service=before_service,
-        memory=max_buffer + 1,
+        memory=largest_buffer + 2,
     )

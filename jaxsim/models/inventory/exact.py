@@ -41,7 +41,7 @@ class Induction:
                 f"of {MAX_WORK:,}: count stock in larger units, or use evaluate and optimize"
             )
         stocks = self._stocks
-        at_least = self.demand.cdf(stocks[:, None] - stocks)  # P(next stock ≥ column)
+        at_least = np.tril(self.demand.cdf(stocks)[stocks[:, None] - stocks])  # P(next ≥ column)
         at_least[:, 0] = 1
         moves = -np.diff(at_least, append=0)
         left = moves @ stocks

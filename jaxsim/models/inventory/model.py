@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxsim.distributions import Constant, Empirical, Random
+from jaxsim.distributions import Constant, Empirical, Poisson, Random
 from jaxsim.models.inventory.exact import Induction
 from jaxsim.models.inventory.process import Ordering, order_up_to
 from jaxsim.problem import Horizon, Model, Objective, Problem
@@ -42,6 +42,11 @@ class Inventory(Model):
             )
         if self.orders is not None and 0 not in self.orders:
             raise ValueError("orders: add 0, the only order that a full shelf allows")
+        if isinstance(self.demand, Poisson) and max(self._demands()) > MAX_UNITS:
+            raise ValueError(
+                f"demand: a Poisson count with mean {self.demand.mean:g} can pass the limit of "
+                f"{MAX_UNITS:,}: count in a larger unit"
+            )
         for value in self._demands():
             if value % 1 or value > MAX_UNITS:
                 raise ValueError(
@@ -51,13 +56,17 @@ class Inventory(Model):
         return self
 
     def _demands(self) -> tuple[float, ...]:
+        """The demands that can be drawn; of a Poisson count, only the least and the greatest."""
+        if isinstance(self.demand, Poisson):
+            return self.demand.extremes()
         if isinstance(self.demand, Empirical):
             return self.demand.values
         if isinstance(self.demand, Constant):
             return (self.demand.value,)
         raise ValueError(
             f"demand: {self.demand.to_dict()['dist']} is not discrete: "
-            'use dist = "empirical" with whole values and their weights, or "constant"'
+            'use dist = "poisson", "empirical" with whole values and their weights, '
+            "or one whole number"
         )
 
     def _dearest(self) -> float:

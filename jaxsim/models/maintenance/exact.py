@@ -41,8 +41,8 @@ def _phases(time: Distribution) -> tuple[int, float]:
     if isinstance(time, Gamma) and time.shape % 1 == 0 and time.shape <= _MAX_PHASES:
         return int(time.shape), time.rate
     raise NoExactSolution(
-        "the exact solver needs production and time_to_failure to be exponential, or gamma with "
-        f"a whole shape of at most {_MAX_PHASES}: use evaluate or optimize"
+        "the exact solver needs production and time_to_failure to be exponential, or erlang or "
+        f"gamma with a whole shape of at most {_MAX_PHASES}: use evaluate or optimize"
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from jaxsim.distributions import Distribution
+from jaxsim.distributions import Distribution, as_distribution
 from jaxsim.spec import NonNegative, checked
 
 
@@ -33,7 +33,7 @@ def _least(life: Distribution, loss: Callable[[Any], Any]) -> tuple[float, float
 
 @checked
 def age_replacement(
-    time_to_failure: Distribution,
+    time_to_failure: Distribution | float,
     *,
     maintenance_cost: NonNegative,
     repair_cost: NonNegative,
@@ -44,14 +44,15 @@ def age_replacement(
 
     By renewal reward, as in the appendix of Gosavi, Das and Sarkar (2004). The times are means.
     """
+    life = as_distribution(time_to_failure)
 
     def cost_rate(age: Any) -> Any:
-        fails = time_to_failure.cdf(age)
+        fails = life.cdf(age)
         cost = fails * repair_cost + (1 - fails) * maintenance_cost
         stopped = fails * repair_time + (1 - fails) * maintenance_time
-        return cost / (time_to_failure.survival_integral(age) + stopped)
+        return cost / (life.survival_integral(age) + stopped)
 
-    return Replacement(*_least(time_to_failure, cost_rate))
+    return Replacement(*_least(life, cost_rate))
 
 
 def readiest_age(life: Distribution, maintenance_time: float, repair_time: float) -> float:

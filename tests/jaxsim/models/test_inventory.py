@@ -2,10 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsim
 from experiments import load_scenario
-from jaxsim import Empirical, InputError, Inventory, NoExactSolution
+from jaxsim import Empirical, InputError, Inventory, NoExactSolution, Poisson
 from jaxsim.process import with_table
 from tests.support import INVENTORY_OPTIMA, assert_agrees, small_inventory
 
@@ -67,6 +68,27 @@ def test_values_with_a_discount_and_a_fixed_cost():
     assert low <= simulated.samples.min() < simulated.samples.max() <= high
 
 
+@pytest.mark.parametrize("mean", [0.02, 3.7, 60])
+def test_poisson_demand(mean):
+    shop, levels = SHOP.replace(demand=Poisson(mean=mean)), [[14, 5, 9, 0], [0, 0, 0, 0]]
+    listed = Empirical(values=range(200), weights=stats.poisson.pmf(range(200), mean))
+    for decisions in (None, levels):
+        exact = jaxsim.solve(shop, decisions)
+        expected = jaxsim.solve(SHOP.replace(demand=listed), decisions).value.mean
+        np.testing.assert_allclose(exact.value.mean, expected)
+    simulated = jaxsim.evaluate(shop, levels, replications=50_000)
+    assert_agrees(simulated.value, expected, sharp=0.02)
+    low, high = shop.problem().objective.bounds
+    assert low <= simulated.samples.min() < simulated.samples.max() <= high < np.inf
+
+
+def test_a_bare_number_as_demand():
+    """Orders of 3 and 3 leave 1 and 0 units, and the next two periods each lose 4 sales."""
+    shop, cost = SHOP.replace(demand=4), 4 + 1.5 + 0.8 * 4 + (0.8**2 + 0.8**3) * 4 * 7
+    for run in (jaxsim.solve, jaxsim.evaluate):
+        assert run(shop, [5, 5, 0, 0]).value.mean[0] == pytest.approx(cost)
+
+
 def test_solve_says_when_no_levels_attain_the_optimum():
     problem = small_inventory(order_cost=5, shortage_cost=10).problem()
     solved = jaxsim.solve(problem)
@@ -99,6 +121,8 @@ def test_levels_as_a_table_and_back():
         ({"orders": [3]}, "orders: add 0"),
         ({"demand": {"dist": "exponential", "mean": 2}}, "demand: exponential is not discrete"),
         ({"demand": {"dist": "constant", "value": 2.5}}, "demand: 2.5 is not a whole number"),
+        ({"demand": 2.5}, "demand: 2.5 is not a whole number"),
+        ({"demand": Poisson(mean=99_000)}, "can pass the limit of 100,000: count in a larger unit"),
         ({"discount": 1.1}, "discount"),
     ],
 )

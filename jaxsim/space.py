@@ -210,7 +210,8 @@ def _box(
         raise InputError(f"{name} sum to at least {lows.sum():g}: raise the total from {total:g}")
     if ordered and (np.ptp(lows) > 0 or np.ptp(highs) > 0):
         raise InputError(f"{name}: ordered coordinates must share their bounds")
-    if total is not None:
+    if total is not None:  # a total that cannot bind might not fit the decisions' dtype
+        total = min(total, highs.sum())
         total = float(math.floor(total) if whole else total)
     dtype = np.int32 if whole else float
     lows, highs = lows.astype(dtype), highs.astype(dtype)

@@ -54,7 +54,12 @@ def optimize(
 
 
 def _keep(
-    folder: RunFolder, cell: Cell, terms: Terms, result: learners.Recommendation, memory: int | None, seconds: float
+    folder: RunFolder,
+    cell: Cell,
+    terms: Terms,
+    result: learners.Recommendation,
+    memory: int | None,
+    seconds: float,
 ) -> None:
     """Write the result, and its trace as a comparison of one cell and one run."""
     from experiments.comparison.driver import write_tables  # pandas and Matplotlib import slowly

@@ -96,7 +96,9 @@ def _grid_layout(
 ) -> Layout:
     if on_cpu:
         each = math.ceil(batch.replications / max(1, len(devices) // batch.groups))
-        rows = simulator.replications_per_tile(each if batch.candidates == 1 else batch.replications)
+        rows = simulator.replications_per_tile(
+            each if batch.candidates == 1 else batch.replications
+        )
         rows, most = rows if rows <= lanes else 1, _GRID_CANDIDATES
     else:
         lanes = most = min(lanes, _ACCELERATOR_LANES)

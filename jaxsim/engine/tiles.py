@@ -99,7 +99,9 @@ def run_call(
             return jax.tree.map(lambda x: x[None], tile(0))
         tile = jax.jit(tile, inline=True)
         shapes = tile.eval_shape(jnp.zeros_like(tiles_used))
-        empty = jax.tree.map(lambda x: jnp.zeros((layout.tiles_per_device, *x.shape), x.dtype), shapes)
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((layout.tiles_per_device, *x.shape), x.dtype), shapes
+        )
 
         def fill(index: Array, results: Outcome) -> Outcome:
             return jax.tree.map(lambda stack, x: stack.at[index].set(x), results, tile(index))

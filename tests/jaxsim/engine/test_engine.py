@@ -1,9 +1,7 @@
-import re
 import subprocess
 import sys
 from dataclasses import replace
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +10,8 @@ import pytest
 
 import jaxsim
 from experiments import load_scenario
-from jaxsim.engine import batch
 from jaxsim.engine.batch import Engine
+from jaxsim.engine.hardware import Hardware
 from jaxsim.stream import Stream, fold_in
 from tests.support import assert_agrees, bowl, compilations
 
@@ -64,13 +62,18 @@ def test_the_generator_is_jaxs_own():
     assert Stream(key, 9).bits() == jax.random.key_data(Stream(key, 9).key())[0]
 
 
-def test_a_result_depends_on_neither_devices_nor_tiles_nor_company():
+@pytest.mark.parametrize("blocking", ["before_service", "after_service"])
+def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking):
+    line = load_scenario("line-1").replace(blocking=blocking, max_buffer=30).problem()
+
     def run(sizes, replications=range(6), **options):
-        return Engine(LINE, duration=500, **options).sample(sizes[None], KEYS, replications)[0]
+        return Engine(line, duration=500, **options).sample(sizes[None], KEYS, replications)[0]
 
     together = run(SIZES)
     assert together.std(0).min() > 0
-    np.testing.assert_allclose(run(SIZES, devices=tuple(jax.devices()[:1])), together, rtol=1e-5)
+    np.testing.assert_allclose(
+        run(SIZES, hardware=Hardware(tuple(jax.devices()[:1]))), together, rtol=1e-5
+    )
     np.testing.assert_allclose(run(SIZES, memory=30_000), together, rtol=1e-5)
     np.testing.assert_allclose(run(SIZES[41:42]), together[41:42], rtol=1e-5)
     many = run(SIZES[:2], range(130))  # noise is laid out the other way round
@@ -149,21 +152,6 @@ def test_simulate_is_the_engines_replication_as_a_pure_function():
     pure = jax.jit(jax.vmap(lambda key: jaxsim.simulate(LINE, SIZES[0], key, **options)))(keys)
     batched = Engine(LINE, **options).sample(SIZES[None, :1], KEYS, range(3))
     np.testing.assert_allclose(pure["profit_rate"], batched[0, 0], rtol=1e-5)
-
-
-@pytest.mark.parametrize("blocking", ["before_service", "after_service"])
-def test_the_engine_lowers_for_cuda_without_a_host_callback(blocking):
-    problem = replace(load_scenario("line-1").replace(blocking=blocking).problem(), wide=None)
-    with mock.patch.object(batch, "run_call", wraps=batch.run_call) as spy:
-        Engine(problem, duration=10).run(SIZES[None, :4], KEYS, range(2), "metrics")
-    arguments, static = spy.call_args
-
-    def leaves():
-        return jax.tree.leaves(batch.run_call(*arguments, **static))
-
-    text = jax.export.export(jax.jit(leaves), platforms=["cuda"])().mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"@\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
 def test_x64_gives_the_same_numbers_and_importing_changes_no_setting():

@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -55,16 +58,42 @@ def mixed_line(blocking):
     )
 
 
+def textbook_line(blocking):
+    machines = [
+        {"processing": {"dist": "normal", "mean": 1.7, "sd": 0.2}},
+        {
+            "processing": 1.9,
+            "time_to_failure": {"dist": "exponential", "mean": 280},
+            "repair": {"dist": "triangular", "low": 4, "mode": 20, "high": 55},
+        },
+        {
+            "processing": 1.8,
+            "time_to_failure": {"dist": "exponential", "mean": 420},
+            "repair": {"dist": "erlang", "shape": 3, "mean": 30},
+        },
+    ]
+    return TransferLine(
+        blocking=blocking, profit_per_part=100, holding_cost=0.1, max_buffer=40, machines=machines
+    )
+
+
 @pytest.mark.parametrize(
-    ("blocking", "sizes"), [("before_service", [5, 1, 2]), ("after_service", [5, 0, 1])]
+    ("line", "sizes", "duration"),
+    [
+        (mixed_line("before_service"), [5, 1, 2], 4000),
+        (mixed_line("after_service"), [5, 0, 1], 4000),
+        (textbook_line("after_service"), [5, 5], 20_000),
+        (textbook_line("before_service"), [2, 9], 20_000),
+    ],
+    ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before"],
 )
-def test_general_times_agree_with_simpy(blocking, sizes):
-    line = mixed_line(blocking)
-    runs = [oracle.simulate(line.to_dict(), sizes, 4000, seed, 200) for seed in range(24)]
-    ours = jaxsim.evaluate(line, sizes, replications=64, duration=4000)
-    for name, estimate in {"profit_rate": ours.value, **ours.metrics}.items():
-        theirs = Estimate.of([run[name] for run in runs], axis=0)
-        assert_agrees(estimate.at(0), theirs, sharp=0.08 if name in SHARES else 0.05)
+def test_both_layouts_agree_with_simpy_on_general_times(line, sizes, duration):
+    runs = [oracle.simulate(line.to_dict(), sizes, duration, seed, 500) for seed in range(24)]
+    for problem in (line.problem(), replace(line.problem(), wide=None)):
+        ours = jaxsim.evaluate(problem, sizes, replications=64, duration=duration)
+        for name, estimate in {"profit_rate": ours.value, **ours.metrics}.items():
+            theirs = Estimate.of([run[name] for run in runs], axis=0)
+            assert_agrees(estimate.at(0), theirs, sharp=0.08 if name in SHARES else 0.05)
 
 
 def reliable_pair(max_buffer, first=1.0, second=1.25):
@@ -90,19 +119,75 @@ def test_full_buffers_at_the_edge_of_a_byte(size):
         assert_agrees(result.value.at(0), 0.5, sharp=0.02)
 
 
-@pytest.mark.parametrize(
-    "line",
-    [load_scenario("line-3").replace(max_buffer=9), mixed_line("after_service")],
-    ids=["clock", "parts"],
-)
-def test_the_wide_layout_equals_the_plain_one(line):
+def random_sizes(line, count):
     space = line.problem().space
-    sizes = np.random.default_rng(0).integers(space.low, space.high + 1, (40, space.dimension))
-    wide = jaxsim.evaluate(line, sizes, replications=2, duration=3000)
-    plain = jaxsim.evaluate(line, sizes[:8], replications=2, duration=3000)
-    np.testing.assert_allclose(wide.samples[:8], plain.samples, rtol=1e-4)
+    sizes = np.random.default_rng(0).integers(space.low, space.high + 1, (count, space.dimension))
+    sizes[0], sizes[1] = space.low, space.high
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("line", "candidates", "replications"),
+    [
+        (load_scenario("line-3").replace(max_buffer=9), 40, 2),
+        (mixed_line("after_service"), 40, 2),
+        (mixed_line("before_service"), 5, 37),
+        (textbook_line("after_service").replace(max_buffer=300), 6, 70),
+        (textbook_line("before_service"), 130, 3),
+    ],
+    ids=["clock", "after", "before", "longer-than-a-lot", "two-chunks"],
+)
+def test_the_fast_layout_equals_the_plain_one(line, candidates, replications):
+    sizes, options = random_sizes(line, candidates), {"duration": 3000, "warmup": 500}
+    with warnings.catch_warnings(action="ignore", category=jaxsim.DriftWarning):
+        fast, plain = (
+            jaxsim.evaluate(problem, sizes, replications=replications, **options)
+            for problem in (line.problem(), replace(line.problem(), wide=None))
+        )
+    assert np.ptp(plain.value.mean) > 0.01 * abs(plain.value.mean).max()
+    np.testing.assert_allclose(fast.samples, plain.samples, rtol=1e-4)
     for name, metric in plain.metrics.items():
-        np.testing.assert_allclose(wide.metrics[name].mean[:8], metric.mean, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(fast.metrics[name].mean, metric.mean, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("blocking", ["before_service", "after_service"])
+def test_the_recursion_agrees_with_the_markov_chain_of_random_lines(blocking):
+    rng = np.random.default_rng(7)
+    for _ in range(4):
+        machines = [
+            Machine(
+                processing=Exponential(rate=rng.uniform(0.7, 2)),
+                time_to_failure=Exponential(mean=rng.choice([0.4, 9, 60])),
+                repair=Exponential(mean=rng.uniform(0.2, 2)),
+            )
+            for _ in range(5)
+        ]
+        line = mixed_line(blocking).replace(machines=machines, max_buffer=3)
+        sizes = rng.integers(blocking == "before_service", 4, 4)
+        exact = jaxsim.solve(line, sizes)
+        # A gamma of shape 1 is the same time, but keeps the line off the fixed-rate clock.
+        first = machines[0].replace(processing=Gamma(shape=1, mean=machines[0].processing.mean))
+        simulated = jaxsim.evaluate(line.replace(machines=[first, *machines[1:]]), sizes)
+        for name, estimate in simulated.metrics.items():
+            assert_agrees(estimate, exact.metrics[name], sharp=0.02)
+
+
+def test_a_life_of_millions_of_parts_ages_in_float32():
+    """Three whole lives of 22 million parts: down for 1/11 of the time, whatever the first age."""
+    machines = [Machine(processing=0.05, time_to_failure=1_100_000, repair=110_000)]
+    line = reliable_pair(1).replace(
+        blocking="after_service", machines=[*machines, Machine(processing=0.025)]
+    )
+    with warnings.catch_warnings(action="ignore", category=jaxsim.DriftWarning):
+        result = jaxsim.evaluate(line, [1], replications=2, warmup=0, duration=3_630_000)
+    assert result.value.mean[0] == pytest.approx(20 / 1.1, rel=1e-4)
+    assert result.metrics["down"].mean[0, 0] == pytest.approx(1 / 11, rel=1e-4)
+
+
+@pytest.mark.parametrize("total", [None, 9_999_999_999, 7, 3])
+def test_the_history_holds_the_largest_buffer_that_the_total_allows(total):
+    line = mixed_line("before_service").replace(total_buffer=total)
+    assert line.problem().simulator.memory - 2 == {7: 5, 3: 1}.get(total, 5)
 
 
 def test_a_rate_too_rare_for_the_clock_is_still_simulated_exactly():

@@ -1,6 +1,6 @@
 """The act/update interface, and the arithmetic that its learners share."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,22 +41,6 @@ class ControlLearner(Pytree):
     def observe(self, process: DecisionProcess, state: Any) -> Array:
         """The observation that this learner takes: by default the number of the state."""
         return process.cell(state)
-
-
-class Total(NamedTuple):
-    """A running sum that carries its own rounding error, since float32 stalls after 10⁷ terms."""
-
-    value: Array
-    error: Array
-
-    @classmethod
-    def zero(cls) -> "Total":
-        return cls(jnp.zeros(()), jnp.zeros(()))
-
-    def plus(self, amount: Array) -> "Total":
-        amount += self.error
-        value = self.value + amount
-        return Total(value, amount - (value - self.value))
 
 
 def choose(weights: list[Array], uniform: Array) -> Array:

@@ -11,8 +11,9 @@ from jaxsim.errors import InputError
 from jaxsim.process import with_table
 from jaxsim.pytree import static
 from jaxsim.spec import Count, Fraction, Real
+from jaxsim.summation import Total
 from learners.control import training
-from learners.control.interface import ControlLearner, Total, choose
+from learners.control.interface import ControlLearner, choose
 from learners.control.tables import with_row
 from learners.job import Answer, Job
 

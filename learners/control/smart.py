@@ -9,8 +9,9 @@ from jax import Array
 from jaxsim.process import with_table
 from jaxsim.pytree import static
 from jaxsim.spec import Count, Fraction
+from jaxsim.summation import Total
 from learners.control import training
-from learners.control.interface import ControlLearner, Total, best_allowed, choose
+from learners.control.interface import ControlLearner, best_allowed, choose
 from learners.control.tables import with_row
 from learners.job import Answer, Job
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsim.pytree import static
 from jaxsim.stream import Stream, fold_in
+from jaxsim.summation import Total
 from learners.search import driver
 
 Variant = Literal["full", "single", "stale", "threshold"]
@@ -34,17 +35,6 @@ def _bound_term(values: Array, expected: Array, log_beta: Array) -> Array:
     factor = jnp.expm1(jnp.minimum(stretched, 80)) / stretched
     term = low + factor * (expected - low)
     return jnp.where(high - low > 1, jnp.where(stretched < 80, jnp.minimum(term, high), high), term)
-
-
-class Total(NamedTuple):
-    """Kahan's compensated sum, which keeps float32's digits over millions of terms."""
-
-    value: Array
-    error: Array
-
-    def plus(self, term: Array) -> "Total":
-        value = self.value + (term - self.error)
-        return Total(value, (value - self.value) - (term - self.error))
 
 
 class SAMWState(NamedTuple):
@@ -96,7 +86,7 @@ class SAMW(driver.SearchLearner):
         """Stale estimates start from `scores`, one for each policy."""
         by_place, by_partition = jnp.zeros(self._uniform.shape), jnp.zeros(self.partitions)
         values = by_place if scores is None else self._dealt(self._scaled(scores))
-        sums = [Total(zeros, zeros) for zeros in (by_place, by_partition, by_partition)]
+        sums = [Total.of(zeros) for zeros in (by_place, by_partition, by_partition)]
         zero, one = jnp.int32(0), jnp.int32(1)
         return SAMWState(key, zero, one, one, self._uniform, values, *sums)
 

@@ -16,8 +16,9 @@ from jax import Array
 from jaxsim.distributions import Sampler
 from jaxsim.elementwise import larger, smaller
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
-from jaxsim.pytree import Pytree
+from jaxsim.pytree import Pytree, static
 from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 
 class Plant(Pytree):
@@ -59,7 +60,8 @@ class Plant(Pytree):
 class State(NamedTuple):
     signed_shortfall: Array  # its sign bit says that demand is high: one array is one kernel
     up: Array
-    spell_left: Array  # until the machine fails or is repaired
+    spell_left: Total  # until the machine fails or is repaired
+    shortfall_error: Array | None  # of rounding, where spells are long
 
 
 class Noise(NamedTuple):
@@ -74,10 +76,12 @@ class Fluid(Simulator):
     time_to_failure: Sampler
     repair: Sampler
     clock_rate: Any  # no regime's two rates of switching add up to more
+    long_spells: bool = static()  # whether the spell and the shortfall carry their rounding errors
 
     def init(self, decision: Array, stream: Stream) -> State:
-        life = self.time_to_failure(stream.uniform())
-        return State(jnp.zeros(()), jnp.array(True), life)
+        life = Total.of(self.time_to_failure(stream.uniform()), self.long_spells)
+        shortfall, error = Total.of(jnp.zeros(()), self.long_spells)
+        return State(shortfall, jnp.array(True), life, error)
 
     def noise(self, stream: Stream) -> Noise:
         uniform = stream.uniform()  # a step starts at most one spell
@@ -102,17 +106,20 @@ class Fluid(Simulator):
         return jnp.where(promoting, promoted, regular) if self.plant.promotes else regular
 
     def step(self, decision: Array, state: State, noise: Noise) -> tuple[State, Sums]:
-        plant, (signed, up, spell_left) = self.plant, state
+        plant, (signed, up, spell_left, error) = self.plant, state
         shortfall, high = abs(signed), jnp.signbit(signed)
         level, gap = decision[-1], decision[-1] - decision[0]
-        time = spell_left if noise.until_tick is None else smaller(spell_left, noise.until_tick)
+        time = spell_left.value
+        if noise.until_tick is not None:
+            time = smaller(time, noise.until_tick)
 
         def now(by_demand: Array) -> Array:
             return jnp.where(high, by_demand[-1], by_demand[0])
 
         drifts = plant.demand_rates - jnp.where(up, plant.capacity, 0)
         speeds = larger(abs(drifts), 1e-30)
-        end = shortfall + now(drifts) * time  # below 0 where the level is reached and then held
+        # The end is below 0 where the level is reached and then held.
+        end, error = Total(shortfall, error).plus(now(drifts) * time)
         peak, pace, half_speed = larger(shortfall, end), now(1 / speeds), now(speeds / 2)
 
         def beyond(excess: Array) -> tuple[Array, Array]:
@@ -132,12 +139,14 @@ class Fluid(Simulator):
             discount = plant.prices[0] - plant.prices[-1]
             gain += demand * (plant.prices[-1] * time + discount * regular)
 
-        spell_ends, signed = time == spell_left, larger(end, 0)
+        spell_ends, signed = time == spell_left.value, larger(end, 0)
+        if error is not None:
+            error = jnp.where(end > 0, error, 0)
         if noise.tick is not None:
             signed *= self._next_sign(high, end <= gap, noise.tick, ~spell_ends)
         next_spell = jnp.where(up, noise.repair, noise.life)
-        spell_left = jnp.where(spell_ends, next_spell, spell_left - time)
-        return State(signed, up ^ spell_ends, spell_left), sums | {"gain": gain}
+        spell_left = spell_left.minus(time).restarted(spell_ends, next_spell)
+        return State(signed, up ^ spell_ends, spell_left, error), sums | {"gain": gain}
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
         """The steps count stock against the hedging level; here the level's own part is added."""

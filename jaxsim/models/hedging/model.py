@@ -13,6 +13,9 @@ from jaxsim.space import reals
 from jaxsim.spec import NonNegative, Positive, Real, Spec
 
 _CYCLES = 4000  # of failure and repair, or of demand if that is slower, in one replication
+# Ticks come at random, so their rounding errors nearly cancel. A spell of up to this many ticks is
+# still right to about one part in 10⁴.
+_MAX_PLAIN_TICKS = 2**18
 
 
 class Market(Spec):
@@ -134,6 +137,13 @@ class Hedging(Model):
         duration = max(_CYCLES * slowest, 4 * warmup)
         return SteadyState(duration, warmup, clock_rate + 2 / self._cycle)
 
+    def _has_long_spells(self, clock_rate: float) -> bool:
+        """Whether more than one spell in a million is too long for plain sums in float32."""
+        return clock_rate > 0 and any(
+            spell.cdf(_MAX_PLAIN_TICKS / clock_rate) < 1 - 1e-6
+            for spell in (self.time_to_failure, self.repair)
+        )
+
     def problem(self) -> Problem:
         markets = self._markets.values()
         prices = [market.price for market in markets if market.price is not None]
@@ -167,6 +177,7 @@ class Hedging(Model):
             time_to_failure=life.sampler(),
             repair=repair.sampler(),
             clock_rate=clock_rate,
+            long_spells=self._has_long_spells(clock_rate),
         )
         return Problem(
             simulator,

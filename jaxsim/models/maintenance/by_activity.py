@@ -18,6 +18,7 @@ from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachin
 from jaxsim.process import Transition
 from jaxsim.pytree import static
 from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 _UNROLLED = 40  # where e^(−mean) underflows, fewer demands than this have a chance under 10⁻⁸
 
@@ -42,8 +43,8 @@ class _State(NamedTuple):
     stopped: Array  # for want of room
     choice: Array
     parts: Array
-    age: Array
-    life: Array
+    age: Total
+    life: Total
 
 
 class _Noise(NamedTuple):
@@ -60,8 +61,10 @@ class ByActivity(WearingMachine):
     every_start: bool = static()  # decide after repair, maintenance and idling too
 
     def init(self, stream: Stream) -> _State:
-        life, zero, no = self.time_to_failure(stream.uniform()), jnp.int32(0), jnp.array(False)
-        return _State((zero,) * len(self.buffers), zero, no, no, zero, jnp.zeros_like(life), life)
+        zero, no = jnp.int32(0), jnp.array(False)
+        return _State(
+            (zero,) * len(self.buffers), zero, no, no, zero, *self.new_age_and_life(stream)
+        )
 
     def noise(self, stream: Stream) -> _Noise:
         first, second = stream.uniform(), stream.uniform()  # each serves activities that exclude
@@ -93,9 +96,9 @@ class ByActivity(WearingMachine):
     def step(self, state: _State, action: Array, noise: _Noise) -> tuple[_State, Transition]:
         maintains = action == MAINTAIN
         idles, attempts = state.stopped & ~maintains, ~state.stopped & ~maintains
-        work = pick(noise.production, state.product)
-        finishes, fails = attempts & (state.life >= work), attempts & (state.life < work)
-        duration = jnp.where(finishes, work, state.life + noise.repair)
+        work, life = pick(noise.production, state.product), state.life.value
+        finishes, fails = attempts & (life >= work), attempts & (life < work)
+        duration = jnp.where(finishes, work, life + noise.repair)
         duration = jnp.where(maintains, noise.maintenance, jnp.where(idles, noise.wait, duration))
 
         served, levels = [], []
@@ -112,7 +115,7 @@ class ByActivity(WearingMachine):
         product, stopped = self._next_in_turn(tuple(levels), first)
         if len(levels) == 1:
             stopped |= state.stopped & (levels[0] > self.resume_at)
-        renews = maintains | fails
+        renews, worked = maintains | fails, jnp.where(finishes, work, 0)
         state = _State(
             levels=tuple(levels),
             product=jnp.where(stopped, state.product, product),
@@ -121,8 +124,8 @@ class ByActivity(WearingMachine):
             parts=jnp.where(
                 renews, 0, jnp.minimum(state.parts + finishes.astype(jnp.int32), MAX_COUNT)
             ),
-            age=jnp.where(renews, 0, state.age + jnp.where(finishes, work, 0)),
-            life=jnp.where(renews, noise.life, state.life - jnp.where(finishes, work, 0)),
+            age=state.age.plus(worked).restarted(renews, 0),
+            life=state.life.minus(worked).restarted(renews, noise.life),
         )
         idle = jnp.where(idles, duration, 0)
         return state, self.transition(served, fails, maintains, duration, idle)

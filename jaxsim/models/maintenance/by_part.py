@@ -15,6 +15,7 @@ from jaxsim.elementwise import larger, smaller
 from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
 from jaxsim.process import Transition
 from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 MAX_BUFFER = 12  # the noise has one number for each place in the buffer
 
@@ -22,8 +23,8 @@ MAX_BUFFER = 12  # the noise has one number for each place in the buffer
 class State(NamedTuple):
     levels: tuple[Array]
     parts: Array  # 0 after a failure, which the next step begins by repairing
-    age: Array
-    life: Array
+    age: Total
+    life: Total
 
 
 class Noise(NamedTuple):
@@ -36,8 +37,7 @@ class Noise(NamedTuple):
 
 class ByPart(WearingMachine):
     def init(self, stream: Stream) -> State:
-        life = self.time_to_failure(stream.uniform())
-        return State((jnp.int32(1),), jnp.int32(1), jnp.zeros_like(life), life)
+        return State((jnp.int32(1),), jnp.int32(1), *self.new_age_and_life(stream))
 
     def noise(self, stream: Stream) -> Noise:
         stop = stream.uniform()  # a step has a repair or a maintenance, never both
@@ -65,9 +65,9 @@ class ByPart(WearingMachine):
         stop = jnp.where(repairs, noise.repair, jnp.where(maintains, noise.maintenance, 0))
         room = jnp.where(level == size, noise.arrivals[size - self.resume_at - 1], 0)
         start = larger(stop, room)
-        life = jnp.where(renews, noise.life, state.life)
-        finishes = life >= noise.production
-        duration = start + smaller(life, noise.production)
+        life = state.life.restarted(renews, noise.life)
+        finishes = life.value >= noise.production
+        duration = start + smaller(life.value, noise.production)
         left = level
         for arrival in noise.arrivals:
             left = jnp.where(arrival <= duration, left - 1, left)
@@ -77,7 +77,7 @@ class ByPart(WearingMachine):
             parts=jnp.where(
                 finishes, jnp.where(renews, 1, jnp.minimum(state.parts + 1, MAX_COUNT)), 0
             ),
-            age=jnp.where(renews, 0, state.age) + noise.production,
-            life=life - noise.production,
+            age=state.age.restarted(renews, 0).plus(noise.production),
+            life=life.minus(noise.production),
         )
         return state, self.transition([level - left], repairs, maintains, duration, start - stop)

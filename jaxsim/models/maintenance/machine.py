@@ -11,6 +11,8 @@ from jaxsim.elementwise import pick
 from jaxsim.problem import Metrics, Ratio, Sums
 from jaxsim.process import DecisionProcess, Transition
 from jaxsim.pytree import static
+from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 PRODUCE, MAINTAIN = 0, 1
 MAX_COUNT = 2**30  # the count of parts stops here, far beyond any threshold
@@ -30,11 +32,16 @@ class WearingMachine(DecisionProcess):
     mean_life: Any
     buffers: tuple[int, ...] = static()
     resume_at: int = static()  # of a single product
+    long_lived: bool = static()  # whether `age` and `life` carry their rounding errors
     last_count: Any  # a table's last column stands for this count or more; None for no table
 
     @property
     def actions(self) -> int:
         return 2
+
+    def new_age_and_life(self, stream: Stream) -> tuple[Total, Total]:
+        life = self.time_to_failure(stream.uniform())
+        return Total.of(jnp.zeros_like(life), self.long_lived), Total.of(life, self.long_lived)
 
     def has_choice(self, state: Any) -> Array:
         """Whether this step starts at a decision epoch."""
@@ -57,7 +64,7 @@ class WearingMachine(DecisionProcess):
             jnp.clip(4 * level.astype(float) / size - jnp.arange(4.0), 0, 1)
             for level, size in zip(state.levels, self.buffers, strict=True)
         ]
-        age = jnp.maximum(10 * state.age / self.mean_life - jnp.arange(21.0), 0)
+        age = jnp.maximum(10 * state.age.value / self.mean_life - jnp.arange(21.0), 0)
         return jnp.concatenate([*units, jnp.minimum(age[:-1], 1), age[-1:] / 20])
 
     def reward(self, served: Sequence[Array], repairs: Array, maintenances: Array) -> Array:
@@ -94,4 +101,4 @@ def count_policy(process: WearingMachine, thresholds: Any, state: Any) -> Array:
 
 def age_policy(process: WearingMachine, age: Any, state: Any) -> Array:
     """Maintain once the operating age reaches the decision."""
-    return (process.has_choice(state) & (state.age >= age[0])).astype(jnp.int32)
+    return (process.has_choice(state) & (state.age.value >= age[0])).astype(jnp.int32)

@@ -24,6 +24,9 @@ from jaxsim.spec import Count, NonNegative, Positive, Spec, Whole
 
 _MAX_TABLE = 100_000  # cells
 _MAX_UNPACKED = 32
+# Each part rounds the age and the life by up to 2⁻²⁴ of their size, and constant times round the
+# same way each time. A life of up to this many parts is still right to about one part in 10⁴.
+_MAX_PLAIN_PARTS = 4096
 _AGE = "maintenance_age"
 _MOVABLE = (("upper", "raise max_threshold (or never maintain)"),)
 
@@ -84,6 +87,12 @@ class Maintenance(Model):
     def parts_in_a_life(self) -> float:
         return self.time_to_failure.mean / self._mean_production
 
+    @property
+    def _long_lived(self) -> bool:
+        """Whether more than one life in a million is too long for plain sums in float32."""
+        quickest = min(product.production.mean for product in self.products)
+        return bool(self.time_to_failure.cdf(_MAX_PLAIN_PARTS * quickest) < 1 - 1e-6)
+
     def _process(self) -> machine.WearingMachine:
         first, single = self.products[0], len(self.products) == 1
         # In powers of two, so that most changes of a rate keep the table and the compiled code.
@@ -101,6 +110,7 @@ class Maintenance(Model):
             "mean_life": self.time_to_failure.mean,
             "buffers": tuple(product.buffer for product in self.products),
             "resume_at": first.resume_level,
+            "long_lived": self._long_lived,
             "last_count": last_count if single and last_count * first.buffer < _MAX_TABLE else None,
         }
         if single and self.decide == "after_part" and first.buffer <= by_part.MAX_BUFFER:

@@ -14,6 +14,7 @@ from jaxsim.models.maintenance.by_part import ByPart, Noise, State
 from jaxsim.problem import Sums
 from jaxsim.process import Controlled
 from jaxsim.stream import Stream
+from jaxsim.summation import Total
 
 # The lowest bit of each field. The stock is below them all, and the two counts are of one block.
 _ACTION, _REPAIRS, _MAINTENANCES, _PARTS = 4, 5, 12, 19
@@ -26,7 +27,7 @@ def _field(word: Array, low: int, high: int) -> Array:
 
 class _Packed(NamedTuple):
     word: Array  # [candidates]
-    life: Array  # [candidates]
+    life: Total  # [candidates]
     first_word: Array  # [candidates] of this block
     thresholds: tuple[Array, ...]
 
@@ -41,11 +42,12 @@ class PackedThresholds(Controlled):
     def init(self, decision: Array, stream: Stream) -> _Packed:
         state, thresholds = self.process.init(stream), tuple(decision)
         word = self._pack(thresholds, state)
-        return _Packed(word, jnp.broadcast_to(state.life, word.shape), word, thresholds)
+        life = Total.of(jnp.broadcast_to(state.life.value, word.shape), self.process.long_lived)
+        return _Packed(word, life, word, thresholds)
 
     def step(self, decision: Array, state: _Packed, noise: Noise) -> tuple[_Packed, Sums]:
-        word = state.word
-        before = State((_field(word, 0, _ACTION),), word >> _PARTS, jnp.zeros(()), state.life)
+        word, unread_age = state.word, Total.of(jnp.zeros(()), compensated=False)
+        before = State((_field(word, 0, _ACTION),), word >> _PARTS, unread_age, state.life)
         after, (_, time, sums) = self.process.step(before, _field(word, _ACTION, _REPAIRS), noise)
         counts = word & ((1 << _PARTS) - (1 << _REPAIRS))
         counts += jnp.where(sums["failures"], 1 << _REPAIRS, 0)

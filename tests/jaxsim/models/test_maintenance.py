@@ -175,10 +175,12 @@ def test_cor_maximises_readiness():
 def test_a_policy_sees_41_thermometer_inputs_and_never_the_life():
     process = load_scenario("five-products-1").problem().control.process
     state = process.init(jaxsim.Stream(jax.random.key(0)))
-    state = state._replace(levels=tuple(jnp.array([30, 5, 0, 0, 0])), age=jnp.float32(75))
+    state = state._replace(levels=tuple(jnp.array([30, 5, 0, 0, 0])), age=state.age.plus(75.0))
     features = process.features(state)
     np.testing.assert_allclose(features, [1] * 5 + [0] * 15 + [1, 1, 0.5] + [0] * 18, atol=1e-6)
-    np.testing.assert_array_equal(process.features(state._replace(life=state.life / 9)), features)
+    np.testing.assert_array_equal(
+        process.features(state._replace(life=state.life.minus(9.0))), features
+    )
 
 
 def test_what_makes_no_sense_is_refused():

@@ -12,7 +12,6 @@ from experiments import load_scenario
 from jaxsim.engine.batch import Engine
 from jaxsim.process import with_table
 from learners import MCAT, SMART
-from learners.control.interface import Total
 from learners.control.mcat import reward_inaction
 from learners.control.smart import search_then_converge
 from learners.control.tables import with_row
@@ -90,12 +89,6 @@ def test_smart_by_hand(relaxation, rate):
     np.testing.assert_allclose(state.values, [1, first, 7 + 0.5 * (100 - 3 * rate + first - 7), 9])
     assert state.rate.reward.value == 4  # the random step is not counted
     assert search_then_converge(0.6, jnp.int32(10), 40.0) == pytest.approx(0.2)
-
-
-def test_a_total_does_not_stall():
-    start = Total(jnp.float32(1e8), jnp.float32(0))
-    total = jax.lax.fori_loop(0, 100_000, lambda _, total: total.plus(jnp.float32(0.3)), start)
-    assert float(total.value) + float(total.error) - 1e8 == pytest.approx(30_000, rel=1e-4)
 
 
 @pytest.mark.parametrize("learner", ["mcat", "smart", "relaxed-smart"])

@@ -26,8 +26,8 @@ from jaxsim.problem import Metrics, Simulator, Sums
 from jaxsim.pytree import static
 from jaxsim.stream import Stream
 
-_BOOKING = 1 << 16
-_LEAVING = _BOOKING - 1
+BOOKING = 1 << 16
+LEAVING = BOOKING - 1
 _RUNS_OUT = 1e-12  # the chance that a flight needs more steps than it is given
 
 
@@ -86,7 +86,7 @@ class Flight(Simulator):
         kind, payment, uniform = noise
         fare_class, will_cancel = kind >> 1, kind & 1
         pool = jnp.int32(0) if self.nesting == "total" else fare_class
-        is_request, place, change = market.requests > 0, jnp.int32(_LEAVING), _BOOKING + will_cancel
+        is_request, place, change = market.requests > 0, jnp.int32(LEAVING), BOOKING + will_cancel
         coming = market.cancellations
         if self.frees_seats:
             ends = list(accumulate(coming))
@@ -96,7 +96,7 @@ class Flight(Simulator):
                 pool = jnp.where(drawn < ends[k], k, pool)
                 place = jnp.where(drawn < ends[k], drawn - ends[k] + coming[k], place)
             is_request &= ~is_cancellation
-            change = jnp.where(is_cancellation, -_BOOKING - 1, change)
+            change = jnp.where(is_cancellation, -BOOKING - 1, change)
             more = jnp.where(is_cancellation, -1, jnp.where(is_request, will_cancel, 0))
             coming = tuple(count + jnp.where(pool == k, more, 0) for k, count in enumerate(coming))
         fare_class = jnp.where(is_request, fare_class, self.classes)
@@ -122,7 +122,7 @@ class Flight(Simulator):
             accepted |= is_asked & is_open
 
         def after(k: int, pool: Array) -> Array:
-            takes_effect = (event.pool == k) & (accepted | (event.place < pool & _LEAVING))
+            takes_effect = (event.pool == k) & (accepted | (event.place < pool & LEAVING))
             return pool + jnp.where(takes_effect, event.change, 0)
 
         sums = {
@@ -131,8 +131,12 @@ class Flight(Simulator):
         }
         return (market, tuple(after(k, pool) for k, pool in enumerate(pools)), limits), sums
 
+    def _shown(self, decision: Array, state: Any) -> Array:
+        """The passengers who come to the gate."""
+        return jnp.asarray(sum((pool >> 16) - (pool & LEAVING) for pool in state[1]))
+
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
-        shown = jnp.asarray(sum((pool >> 16) - (pool & _LEAVING) for pool in state[1]), float)
+        shown = self._shown(decision, state).astype(float)
         bumped = jnp.maximum(shown - self.capacity, 0)
         return {
             "revenue_rate": (totals["paid"] - self.bump_cost * bumped) / self.horizon,
@@ -176,7 +180,7 @@ class WideFlight(Flight):
                 row = log.fare_class[i].astype(jnp.uint32)
                 takes_effect = pool < lax.dynamic_index_in_dim(limits, row, keepdims=False)
                 if self.frees_seats:
-                    takes_effect |= log.place[i] < pool & _LEAVING
+                    takes_effect |= log.place[i] < pool & LEAVING
                 pool = jnp.where(takes_effect, pool + log.change[i], pool)
                 paid = jnp.where(takes_effect, paid + log.payment[i], paid)
                 effects = jnp.where(takes_effect, effects | np.uint32(1 << i), effects)
@@ -205,7 +209,7 @@ def steps(terms: Terms) -> int:
     return Flight.block * max(1, math.ceil(needed / Flight.block))
 
 
-def simulators(terms: Terms) -> tuple[Flight, WideFlight | None]:
+def simulators(terms: Terms, plain: type[Flight]) -> tuple[Flight, WideFlight | None]:
     request_cuts = _cuts(poisson_masses(terms.requests.sum()))
     padding = (1 << len(request_cuts).bit_length()) - len(request_cuts)  # so rates rarely recompile
     cancels = np.column_stack([1 - terms.cancel_probabilities, terms.cancel_probabilities])
@@ -220,4 +224,4 @@ def simulators(terms: Terms) -> tuple[Flight, WideFlight | None]:
         "nesting": terms.nesting,
         "frees_seats": terms.frees_seats,
     }
-    return Flight(**fields), WideFlight(**fields) if terms.nesting == "total" else None
+    return plain(**fields), WideFlight(**fields) if terms.nesting == "total" else None

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxsim.models.airline import clock, emsr, exact
+from jaxsim.models.airline import clock, emsr, exact, many_classes
 from jaxsim.models.airline.terms import Nesting, Terms
 from jaxsim.problem import Horizon, Model, Objective, Problem
 from jaxsim.space import integers
@@ -74,7 +74,7 @@ class Airline(Model):
         terms = self._terms()
         space = integers("booking_limits", [0] * len(self.classes), terms.max_limit)
         space = space.replace(movable=(("upper", "raise max_limit"),))
-        simulator, wide = clock.simulators(terms)
+        simulator, wide = clock.simulators(terms, many_classes.layout(terms))
         problem = Problem(
             simulator,
             space,

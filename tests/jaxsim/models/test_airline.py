@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +8,8 @@ from scipy import stats
 import jaxsim
 from experiments import load_scenario
 from jaxsim import Airline, Estimate, InputError, NoExactSolution
+from jaxsim.models.airline import many_classes
+from jaxsim.stream import Stream
 from learners import optimize
 from tests.oracles import airline as oracle
 from tests.support import assert_agrees
@@ -27,6 +30,21 @@ NO_SHOWS = FLIGHT.replace(
     cancel_timing="departure",
     classes=[c | {"cancel_probability": 0.25} for c in FLIGHT.to_dict()["classes"]],
 )
+
+
+def with_classes(count, nesting, timing):
+    """A flight with many unequal classes in no order of fare, and limits that bind in each."""
+    rng = np.random.default_rng(count)
+    ranks, weights = rng.permutation(count), rng.uniform(1, 3, count)
+    classes = [
+        {"fare": 60 + 7 * rank, "share": share, "cancel_probability": cancels, "cancel_fee": k}
+        for k, (rank, share, cancels) in enumerate(
+            zip(ranks.tolist(), weights / weights.sum(), rng.uniform(0, 0.7, count), strict=True)
+        )
+    ]
+    model = FLIGHT.replace(arrival_rate=6, nesting=nesting, cancel_timing=timing, classes=classes)
+    nested = np.minimum(2 + 14 * ranks // count + rng.integers(0, 4, count), 16)
+    return model, rng.integers(0, 4, count) if nesting == "partitioned" else nested
 
 
 def estimates(evaluation):
@@ -81,6 +99,46 @@ def test_agrees_with_a_passenger_by_passenger_simulator(nesting, timing, limits)
     for name, ours in estimates(jaxsim.evaluate(model, limits, replications=100_000)).items():
         sharp = {"bumped": 0.08, "refused": 0.05}.get(name, 0.025)
         assert_agrees(ours.at(0), Estimate.of(theirs[name], 0), sharp=sharp)
+
+
+@pytest.mark.parametrize(
+    ("count", "nesting", "timing"),
+    [(64, "standard", "uniform"), (37, "partitioned", "uniform"), (20, "total", "departure")],
+)
+def test_many_classes_agree_with_a_passenger_by_passenger_simulator(count, nesting, timing):
+    model, limits = with_classes(count, nesting, timing)
+    theirs = oracle.simulate(model.to_dict(), limits.tolist(), flights=2000, seed=1)
+    for name, ours in estimates(jaxsim.evaluate(model, limits, replications=8192)).items():
+        sharp = {"bumped": 0.3, "refused": 0.3}.get(name, 0.04)
+        assert_agrees(ours.at(0), Estimate.of(theirs[name], 0), sharp=sharp)
+
+
+@pytest.mark.parametrize(
+    ("nesting", "timing"),
+    [("standard", "uniform"), ("partitioned", "departure"), ("total", "uniform")],
+)
+def test_classes_in_an_array_give_the_same_flights(nesting, timing, monkeypatch):
+    model = FLIGHT.replace(nesting=nesting, cancel_timing=timing)
+    limits = [[10, 13, 5], [3, 0, 14], [16, 7, 0]]
+    written_out = jaxsim.evaluate(model, limits, replications=64)
+    monkeypatch.setattr(many_classes, "FEW_CLASSES", 0)
+    problem = model.problem()
+    assert type(problem.simulator) in (many_classes.OnePoolFlight, many_classes.AccountsFlight)
+    in_an_array = jaxsim.evaluate(problem, limits, replications=64)
+    np.testing.assert_allclose(in_an_array.samples, written_out.samples, rtol=1e-6)
+    for name, metric in written_out.metrics.items():
+        np.testing.assert_allclose(in_an_array.metrics[name].mean, metric.mean, rtol=1e-6)
+
+
+@pytest.mark.parametrize("nesting", ["total", "standard", "partitioned"])
+def test_the_code_of_a_step_barely_grows_with_the_classes(nesting):
+    def operations(count):
+        model, limits = with_classes(count, nesting, "uniform")
+        flight, stream = model.problem().simulator, Stream(jax.random.key(0))
+        inputs = jax.eval_shape(lambda x: (x, flight.init(x, stream), flight.noise(stream)), limits)
+        return len(jax.make_jaxpr(lambda *given: flight.step(*given))(*inputs).eqns)
+
+    assert operations(64) < 1.2 * operations(12)
 
 
 @pytest.mark.parametrize("timing", ["uniform", "departure"])

@@ -1,0 +1,102 @@
+"""The same flights as `clock.Flight`, with the classes along an axis of an array.
+
+`Flight` writes out a term for each class, which is the faster for a few. But each output of its
+step recomputes the terms of the others, so its code grows with the square of the classes.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.models.airline.clock import BOOKING, LEAVING, Flight, Market
+from jaxsim.models.airline.terms import Terms
+from jaxsim.problem import Sums
+from jaxsim.stream import Stream
+
+FEW_CLASSES = 4
+_LONGEST_REDUCTION = 32  # XLA splits a longer one into windows, which a CPU runs far more slowly
+_NO_LIMIT = (1 << 15) - 1
+
+
+class OnePoolFlight(Flight):
+    """Total nesting, where a request only looks up the limit of its class."""
+
+    def init(self, decision: Array, stream: Stream) -> Any:
+        market = self._market(stream)
+        return market, market.cancellations, jnp.append(decision[self.order] * BOOKING, 0)
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        market, (pool,), limits = state
+        market, event = self._next_event(market, noise)
+        accepted = pool < limits[event.fare_class]  # the last limit, for no request, takes nobody
+        pool += jnp.where(accepted | (event.place < pool & LEAVING), event.change, 0)
+        refused = (jnp.arange(self.classes) == event.fare_class) & ~accepted
+        sums = {"paid": jnp.where(accepted, event.payment, 0), "refused": refused}
+        return (market, (pool,), limits), sums
+
+
+class AccountsFlight(Flight):
+    """Standard or partitioned nesting.
+
+    A class's *account* is one integer: the room left under its limit, above 16 bits for its own
+    bookings that will cancel. The market counts the cancellations to come in each class and all
+    cheaper ones. Classes without requests or limits pad both arrays to whole vectors.
+    """
+
+    def init(self, decision: Array, stream: Stream) -> Any:
+        width = max(8, 1 << (self.classes - 1).bit_length())
+        limits = jnp.pad(decision[self.order], (0, width - self.classes), constant_values=_NO_LIMIT)
+        market = Market(self._market(stream).requests, (jnp.zeros(width, jnp.int32),))
+        return market, limits * BOOKING
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        (requests, (ends,)), accounts = state
+        kind, payment, uniform = noise
+        classes = jnp.arange(len(ends), dtype=jnp.int32)
+        pool, is_request = kind >> 1, requests > 0
+        is_cancellation = cancelled = jnp.array(False)
+        leaving = jnp.where(is_request, kind & 1, 0)  # the change in the cancellations to come
+        if self.frees_seats:
+            drawn = (uniform * (requests + ends[-1]).astype(float)).astype(jnp.int32)
+            is_cancellation = drawn < ends[-1]
+            is_request &= ~is_cancellation
+            # Of the classes whose cancellations end by the one drawn, the last has the least gap.
+            # The low byte names the class after it, so that one reduction finds both.
+            gaps = jnp.where(ends <= drawn, (drawn - ends) << 8 | (254 - classes), drawn << 8 | 255)
+            least = _least(gaps)
+            pool, place = jnp.where(is_cancellation, 255 - (least & 255), pool), least >> 8
+            cancelled = is_cancellation & (place < accounts[pool] & LEAVING)
+            leaving = jnp.where(is_cancellation, -1, leaving)
+            ends += jnp.where(classes >= pool, leaving, 0)
+
+        own = classes == pool
+        counted = classes >= pool if self.nesting == "standard" else own
+        accepted = is_request & (_least(jnp.where(counted, accounts, BOOKING)) >= BOOKING)
+        seat = jnp.where(is_cancellation, BOOKING, -BOOKING)
+        change = jnp.where(counted, seat, 0) + jnp.where(own, leaving, 0)
+        accounts += jnp.where(accepted | cancelled, change, 0)
+        refused = own[: self.classes] & is_request & ~accepted
+        sums = {"paid": jnp.where(accepted, payment, 0), "refused": refused}
+        return (Market(requests - is_request.astype(jnp.int32), (ends,)), accounts), sums
+
+    def _shown(self, decision: Array, state: Any) -> Array:
+        accounts = state[1][: self.classes]
+        counted = decision[self.order] - (accounts >> 16)
+        held = counted[-1] if self.nesting == "standard" else counted.sum()
+        return held - (accounts & LEAVING).sum()
+
+
+def _least(values: Array) -> Array:
+    """The minimum of a vector whose length is a power of two."""
+    while len(values) > _LONGEST_REDUCTION:
+        half = len(values) // 2
+        values = jnp.minimum(values[:half], values[half:])
+    return values.min()
+
+
+def layout(terms: Terms) -> type[Flight]:
+    """The plain simulator that suits the number of classes."""
+    if len(terms.fares) <= FEW_CLASSES:
+        return Flight
+    return OnePoolFlight if terms.nesting == "total" else AccountsFlight

@@ -107,25 +107,26 @@ class GridLine(PartsLine, GridSimulator):
             lanes = shape.group * shape.replications
             return jnp.tile(slot.repeat(lanes), shape.groups * self.memory)
 
-        return State(life, ((ring(-1), ring(0)), (jnp.zeros(shape),) * 2), jnp.uint32(0))
+        history = (ring(-1), ring(0)), (jnp.zeros(shape), jnp.zeros(shape))
+        return State(life, history, jnp.zeros(shape.groups, jnp.uint32))
 
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
         life, lot = self.times.next_lot(state.life, noise)
         shape, reach = self._shape(decision, life), self._reach(decision)
-        used = reach.max() + 1  # a ring that is no longer than needed stays in the cache
         reach = reach.reshape(shape.pairs, 2, shape.groups, shape.group).transpose(2, 1, 0, 3)
+        used = reach.max((1, 2, 3)) + 1  # a ring that is no longer than needed stays in the cache
 
-        def run_group(rings: Parities, group: tuple[Array, Array, Parities]) -> Any:
-            index, reach, first = group
-            ring = _Ring(shape, index * self.memory, used)
-            rings, last, sums = self._run_lot(ring, rings, first, state.slot, reach, lot.service)
-            sums["time"] = (last[0] - first[0], last[1] - first[1])
-            origin = last[1][-1:]
+        def run_group(rings: Parities, group: Any) -> tuple[Parities, Any]:
+            index, used, slot, reach, (even, odd) = group
+            ring, origin = _Ring(shape, index * self.memory, used), odd[-1:]
+            # Moving the origin first also fetches the rings into the cache, and in order.
             rings = (ring.counted_from(origin, rings[0]), ring.counted_from(origin, rings[1]))
-            return rings, ((last[0] - origin, last[1] - origin), sums)
+            first = (even - origin, odd - origin)
+            rings, last, sums = self._run_lot(ring, rings, first, slot, reach, lot.service)
+            return rings, (last, sums | {"time": (last[0] - first[0], last[1] - first[1])})
 
         (rings, latest), groups = state.history, jnp.arange(shape.groups, dtype=jnp.uint32)
-        rings, (latest, sums) = lax.scan(run_group, rings, (groups, reach, latest))
+        rings, (latest, sums) = lax.scan(run_group, rings, (groups, used, state.slot, reach, latest))
         sums |= {"finished": jnp.full((), LOT, float), "working": lot.working, "down": lot.down}
         return State(life, (rings, latest), (state.slot + LOT) % used), sums
 

@@ -31,7 +31,7 @@ class OnePoolFlight(Flight):
         market, event = self._next_event(market, noise)
         accepted = pool < limits[event.fare_class]  # the last limit, for no request, takes nobody
         pool += jnp.where(accepted | (event.place < pool & LEAVING), event.change, 0)
-        refused = (jnp.arange(self.classes) == event.fare_class) & ~accepted
+        refused = (jnp.arange(self.classes, dtype=jnp.int32) == event.fare_class) & ~accepted
         sums = {"paid": jnp.where(accepted, event.payment, 0), "refused": refused}
         return (market, (pool,), limits), sums
 
@@ -83,8 +83,8 @@ class AccountsFlight(Flight):
     def _shown(self, decision: Array, state: Any) -> Array:
         accounts = state[1][: self.classes]
         counted = decision[self.order] - (accounts >> 16)
-        held = counted[-1] if self.nesting == "standard" else counted.sum()
-        return held - (accounts & LEAVING).sum()
+        held = counted[-1] if self.nesting == "standard" else counted.sum(dtype=jnp.int32)
+        return held - (accounts & LEAVING).sum(dtype=jnp.int32)
 
 
 def _least(values: Array) -> Array:

@@ -34,7 +34,7 @@ class Hardware(NamedTuple):
 
 
 def local() -> Hardware:
-    """This process's devices. More CPU devices than cores would only take turns, so are left out."""
+    """This process's devices. More CPU devices than cores would only take turns, so are unused."""
     devices = tuple(jax.local_devices())
     if devices[0].platform == "cpu":
         return Hardware(devices[: available_cores()])

@@ -15,7 +15,7 @@ _CPU_LANES = 1024
 _ACCELERATOR_LANES = 1 << 18
 _LEAST_LANES = 64  # that are worth waking another device for
 _WIDE_FROM, _WIDE_LEAST = 24, 128  # from so many candidates, a padded wide tile is the faster
-_GRID_CANDIDATES = 128  # that share the drawing of the noise; more would leave the last cache
+_GRID_LANES, _GRID_CANDIDATES = 2048, 256  # more would share the noise, but leave the last cache
 _SHORT_TILES = 64  # a finite horizon is over so soon that one tile would not pay for a dispatch
 
 
@@ -99,7 +99,8 @@ def _grid_layout(
         rows = simulator.replications_per_tile(
             each if batch.candidates == 1 else batch.replications
         )
-        rows, most = rows if rows <= lanes else 1, _GRID_CANDIDATES
+        rows = rows if rows <= lanes else 1
+        lanes, most = min(lanes, _GRID_LANES), _GRID_CANDIDATES
     else:
         lanes = most = min(lanes, _ACCELERATOR_LANES)
         rows = _even_share(batch.replications, max(1, lanes // batch.candidates))

@@ -18,10 +18,9 @@ from jax import Array, lax
 
 from jaxsim.elementwise import larger
 from jaxsim.models.transfer_line.parts import PartsLine, State
-from jaxsim.models.transfer_line.times import LOT
+from jaxsim.models.transfer_line.times import LOT, Wear
 from jaxsim.problem import GridSimulator, Metrics, Sums
 from jaxsim.stream import Stream
-from jaxsim.summation import Total
 
 Parities = tuple[Array, Array]
 """One array for the even machines, and one for the odd."""
@@ -92,15 +91,15 @@ class GridLine(PartsLine, GridSimulator):
         vectors = min(_KERNEL // (_VECTOR * self.times.machines // 2), replications // _VECTOR)
         return _VECTOR << (max(1, vectors).bit_length() - 1)
 
-    def _shape(self, decision: Array, life: Total) -> _Shape:
-        candidates, (machines, replications) = decision.shape[1], life.value.shape
+    def _shape(self, decision: Array, wear: Wear) -> _Shape:
+        candidates, (machines, replications) = decision.shape[1], wear.repair.shape
         most = math.ceil(2 * _KERNEL / (machines * replications)) if self.cached else candidates
         group = max(size for size in range(1, most + 1) if candidates % size == 0)
         return _Shape(candidates // group, machines // 2, group, replications)
 
     def init(self, decision: Array, stream: Stream) -> State:
-        life = self.times.first_life(stream)
-        shape = self._shape(decision, life)
+        wear = self.times.first_wear(stream)
+        shape = self._shape(decision, wear)
 
         def ring(stand_in: int) -> Array:
             slot = jnp.zeros(shape.pairs + 1).at[stand_in].set(-jnp.inf)
@@ -108,11 +107,11 @@ class GridLine(PartsLine, GridSimulator):
             return jnp.tile(slot.repeat(lanes), shape.groups * self.memory)
 
         history = (ring(-1), ring(0)), (jnp.zeros(shape), jnp.zeros(shape))
-        return State(life, history, jnp.zeros(shape.groups, jnp.uint32))
+        return State(wear, history, jnp.zeros(shape.groups, jnp.uint32))
 
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
-        life, lot = self.times.next_lot(state.life, noise)
-        shape, reach = self._shape(decision, life), self._reach(decision)
+        wear, lot = self.times.next_lot(state.wear, noise)
+        shape, reach = self._shape(decision, wear), self._reach(decision)
         reach = reach.reshape(shape.pairs, 2, shape.groups, shape.group).transpose(2, 1, 0, 3)
         used = reach.max((1, 2, 3)) + 1  # a ring that is no longer than needed stays in the cache
 
@@ -128,7 +127,7 @@ class GridLine(PartsLine, GridSimulator):
         (rings, latest), groups = state.history, jnp.arange(shape.groups, dtype=jnp.uint32)
         rings, (latest, sums) = lax.scan(run_group, rings, (groups, used, state.slot, reach, latest))
         sums |= {"finished": jnp.full((), LOT, float), "working": lot.working, "down": lot.down}
-        return State(life, (rings, latest), (state.slot + LOT) % used), sums
+        return State(wear, (rings, latest), (state.slot + LOT) % used), sums
 
     def _run_lot(
         self,
@@ -170,7 +169,7 @@ class GridLine(PartsLine, GridSimulator):
         return rings, latest, {"starved": starved, "held": held}
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
-        shape = self._shape(decision, state.life)
+        shape = self._shape(decision, state.wear)
         lanes = (decision.shape[1], shape.replications)
 
         def by_pair(total: Array) -> Array:

@@ -22,15 +22,14 @@ from jax import Array, lax
 from jaxsim.distributions import Distribution
 from jaxsim.elementwise import larger
 from jaxsim.models.transfer_line.accounts import Accounts
-from jaxsim.models.transfer_line.times import LOT, MachineTimes
+from jaxsim.models.transfer_line.times import LOT, MachineTimes, Wear
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.pytree import static
 from jaxsim.stream import Stream
-from jaxsim.summation import Total
 
 
 class State(NamedTuple):
-    life: Total
+    wear: Wear
     history: Any  # a ring of the departure times of the latest rounds
     slot: Array  # of the last round
 
@@ -67,14 +66,14 @@ class PartsLine(Simulator):
 
     def init(self, decision: Array, stream: Stream) -> State:
         history = jnp.zeros((self.memory, self.times.machines))
-        return State(self.times.first_life(stream), history, jnp.uint32(0))
+        return State(self.times.first_wear(stream), history, jnp.uint32(0))
 
     def noise(self, stream: Stream) -> Array:
         """A key, since the number of failures in a lot is not known beforehand."""
         return stream.key()
 
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
-        life, lot = self.times.next_lot(state.life, noise)
+        wear, lot = self.times.next_lot(state.wear, noise)
         reach, machine = self._reach(decision), np.arange(self.times.machines, dtype=np.uint32)
 
         def next_round(carry: tuple[Array, Array], service: Array) -> Any:
@@ -102,7 +101,7 @@ class PartsLine(Simulator):
             "held": held.sum(),
         }
         # Time counts from the last machine's latest departure, so that float32 resolves it.
-        return State(life, history - history[slot, -1], slot), sums
+        return State(wear, history - history[slot, -1], slot), sums
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
         shares = {name: totals[name][: self.machines] for name in ("working", "down", "starved")}

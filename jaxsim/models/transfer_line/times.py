@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsim.distributions import Constant, Distribution, Sampler
+from jaxsim.elementwise import larger
 from jaxsim.pytree import Pytree
 from jaxsim.stream import Stream
 from jaxsim.summation import Total
@@ -22,7 +23,7 @@ from jaxsim.summation import Total
 LOT = 128
 """The parts that each machine makes in one step of the simulator."""
 
-_SPAN = 32  # parts that age together: each failure among them costs one pass over all
+_SPANS = 2  # of a lot, whose parts age together: each failure costs one pass over a span
 _NEVER = 1e30  # the life of a reliable machine; infinity would make NaN of its rounding error
 
 
@@ -56,7 +57,7 @@ class ByMachine(Pytree):
         return cls(families=families, places=places.astype(np.uint32))
 
     def draw(self, key: Array, index: ArrayLike = 0) -> Array:
-        """Each machine's time number `index`, [machines, …], from a key that serves nothing else."""
+        """Each machine's time number `index`, [machines, …], from the stream of `key`."""
 
         def one(machine: Array, sampler: Sampler) -> Array:
             return sampler(Stream(key, index * len(self.places) + machine).uniform())
@@ -73,12 +74,14 @@ class Lot(NamedTuple):
     down: Array  # [machines, …] the sum of those repairs
 
 
+class Wear(NamedTuple):
+    """Arrays are [machines, …]."""
+
+    life: Total  # working time to the next failure; a plain float32 would not notice one part
+    repair: Array  # of that failure: drawn at the failure, XLA would draw it again for every part
+
+
 class MachineTimes(Pytree):
-    """The state is `life`, the working time to each machine's next failure.
-
-    It is a compensated sum: in float32, a life of millions of parts would not notice one more.
-    """
-
     processing: ByMachine
     time_to_failure: ByMachine
     repair: ByMachine
@@ -98,45 +101,56 @@ class MachineTimes(Pytree):
     def machines(self) -> int:
         return len(self.processing.places)
 
-    def first_life(self, stream: Stream) -> Total:
+    def first_wear(self, stream: Stream) -> Wear:
         """Machines start at scattered ages, or equal lives would keep them in phase."""
         life, key = self.time_to_failure.draw(stream.key()), stream.key()
         numbers = jnp.arange(self.machines, dtype=jnp.uint32)
         life *= jax.vmap(lambda machine: Stream(key, machine).uniform())(numbers)
-        return Total(life, jnp.zeros_like(life))
+        return Wear(Total.of(life), self.repair.draw(stream.key()))
 
-    def next_lot(self, life: Total, key: Array) -> tuple[Total, Lot]:
-        def span(life: Total, index: Array) -> tuple[Total, Lot]:
-            return self._next_span(life, Stream(key, index))
+    def next_lot(self, wear: Wear, key: Array) -> tuple[Wear, Lot]:
+        spans, shape = jnp.arange(_SPANS, dtype=jnp.uint32), wear.repair.shape
+        wear, lots = lax.scan(lambda wear, span: self._next_span(wear, key, span), wear, spans)
+        return wear, Lot(lots.service.reshape(LOT, *shape), sum(lots.working), sum(lots.down))
 
-        life, spans = lax.scan(span, life, jnp.arange(LOT // _SPAN, dtype=jnp.uint32))
-        service = spans.service.reshape(LOT, *life.value.shape)
-        return life, Lot(service, sum(spans.working), sum(spans.down))
-
-    def _next_span(self, life: Total, stream: Stream) -> tuple[Total, Lot]:
-        """Age by all the work of a few parts at once, then charge each repair to its own part.
+    def _next_span(self, wear: Wear, key: Array, span: Array) -> tuple[Wear, Lot]:
+        """Age by all the work of many parts at once, then charge each repair to its own part.
 
         A life that has fallen x below 0 ended x before the end of the work. Lives and repairs are
         so drawn once for each failure, and not for each part.
         """
-        work_key, life_key, repair_key = stream.key(), stream.key(), stream.key()
-        parts = jnp.arange(_SPAN, dtype=jnp.uint32)
-        work = jax.vmap(self.processing.draw, (None, 0))(work_key, parts)
+        parts = jnp.arange(LOT // _SPANS, dtype=jnp.uint32)
+        work = jax.vmap(self.processing.draw, (None, 0))(key, _SPANS * parts + span)
+        starts = _work_from(work)
 
-        def add_earlier(later: Array, part: Array) -> tuple[Array, Array]:
-            return later + part, later
+        def fail(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            left, repair, by_part, down, index = carry
+            failed, overrun = left < 0, -left[None]
+            within = (overrun <= starts[:-1]) & (overrun > starts[1:])
+            return (
+                jnp.where(failed, left + self.time_to_failure.draw(key, index), left),
+                jnp.where(failed, self.repair.draw(key, index + _SPANS), repair),
+                by_part + jnp.where(within, repair[None], 0),
+                down + jnp.where(failed, repair, 0),
+                index + 2 * _SPANS,
+            )
 
-        working, work_after = lax.scan(add_earlier, jnp.zeros_like(work[0]), work, reverse=True)
+        life = wear.life.minus(starts[0])
+        left = larger(life.value, -starts[0])  # rounding must not put a failure before the span
+        carry = (left, wear.repair, jnp.zeros_like(work), jnp.zeros_like(left), LOT + span)
+        left, repair, by_part, down, _ = lax.while_loop(lambda c: (c[0] < 0).any(), fail, carry)
+        return Wear(life._replace(value=left), repair), Lot((work + by_part).reshape(len(work), -1), starts[0], down)
 
-        def fail(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            left, repair, down_so_far, count = carry
-            down_so_far += jnp.where(-left[None] > work_after, repair[None], 0)
-            left += jnp.where(left < 0, self.time_to_failure.draw(life_key, count), 0)
-            # The next repair is drawn a turn early, or XLA would draw it again for every part.
-            return left, self.repair.draw(repair_key, count + 1), down_so_far, count + 1
 
-        life, first = life.plus(-working), jnp.uint32(0)
-        carry = (life.value, self.repair.draw(repair_key, first), jnp.zeros_like(work), first)
-        left, _, down_so_far, _ = lax.while_loop(lambda carry: (carry[0] < 0).any(), fail, carry)
-        service = work + jnp.diff(down_so_far, axis=0, prepend=0)
-        return life._replace(value=left), Lot(service, working, down_so_far[-1])
+def _work_from(work: Array) -> Array:
+    """The work from the start of each part to the end of the last, and then 0."""
+    rows = work.reshape(len(work), -1)  # a short loop of cheap operations would not vectorise
+
+    def add_earlier(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        part = len(rows) - 1 - done
+        total = carry[0] + lax.dynamic_index_in_dim(rows, part, keepdims=False)
+        return total, lax.dynamic_update_index_in_dim(carry[1], total, part, 0)
+
+    start = jnp.zeros_like(rows[0]), jnp.zeros((len(rows) + 1, rows.shape[1]))
+    _, totals = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), add_earlier, start)
+    return totals.reshape(-1, *work.shape[1:])

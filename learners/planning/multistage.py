@@ -75,10 +75,11 @@ def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any)
     process, periods = problem.control.process, job.engine.steps(problem.space.low[None])
     sizes, trees = _sizes(job, samples, trees, periods, process.actions)
     cells = math.prod(process.table_shape or ())
-    if (needed := trees * periods * cells * process.actions * _BYTES_A_CELL) > job.engine.memory:
+    memory = job.engine.memory or job.engine.hardware.memory
+    if (needed := trees * periods * cells * process.actions * _BYTES_A_CELL) > memory:
         raise InputError(
             f"{trees:,} trees over {periods} periods, {cells:,} states and {process.actions:,} "
-            f"actions need {needed >> 20:,} MiB, and the limit is {job.engine.memory >> 20:,}: "
+            f"actions need {needed >> 20:,} MiB, and the limit is {memory >> 20:,}: "
             "use fewer trees, or a process with fewer states or actions"
         )
 

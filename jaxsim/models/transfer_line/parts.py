@@ -52,13 +52,12 @@ class PartsLine(Simulator):
         """
         spare = [(0, self.times.machines - len(buffer_sizes))] + [(0, 0)] * (buffer_sizes.ndim - 1)
         reach = jnp.pad(buffer_sizes + int(not self.before_service), spare, constant_values=1)
-        return reach.at[1::2].add(-1).astype(jnp.uint32)
+        return (reach - lax.broadcasted_iota(reach.dtype, reach.shape, 0) % 2).astype(jnp.uint32)
 
     def _departure(self, arrival: Array, free: Array, room: Array, service: Array) -> Array:
+        """With a sum as the last operation, XLA would compute this twice and copy the history."""
         ready = larger(arrival, free)
-        if self.before_service:
-            return larger(ready, room) + service
-        return larger(ready + service, room)
+        return larger(ready + service, room + service if self.before_service else room)
 
     def _held(self, arrival: Array, free: Array, departure: Array) -> Array:
         """The time for which a part is charged, in the buffer before a machine."""
@@ -102,6 +101,9 @@ class PartsLine(Simulator):
         }
         # Time counts from the last machine's latest departure, so that float32 resolves it.
         return State(wear, history - history[slot, -1], slot), sums
+
+    def time_in(self, denominator: float) -> float:
+        return denominator
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
         shares = {name: totals[name][: self.machines] for name in ("working", "down", "starved")}

@@ -6,6 +6,7 @@ returns.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -111,7 +112,8 @@ class MachineTimes(Pytree):
     def next_lot(self, wear: Wear, key: Array) -> tuple[Wear, Lot]:
         spans, shape = jnp.arange(_SPANS, dtype=jnp.uint32), wear.repair.shape
         wear, lots = lax.scan(lambda wear, span: self._next_span(wear, key, span), wear, spans)
-        return wear, Lot(lots.service.reshape(LOT, *shape), sum(lots.working), sum(lots.down))
+        working, down = (reduce(jnp.add, by_span) for by_span in (lots.working, lots.down))
+        return wear, Lot(lots.service.reshape(LOT, *shape), working, down)
 
     def _next_span(self, wear: Wear, key: Array, span: Array) -> tuple[Wear, Lot]:
         """Age by all the work of many parts at once, then charge each repair to its own part.
@@ -123,7 +125,7 @@ class MachineTimes(Pytree):
         work = jax.vmap(self.processing.draw, (None, 0))(key, _SPANS * parts + span)
         starts = _work_from(work)
 
-        def fail(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def fail(carry: Any) -> Any:
             left, repair, by_part, down, index = carry
             failed, overrun = left < 0, -left[None]
             within = (overrun <= starts[:-1]) & (overrun > starts[1:])
@@ -139,7 +141,8 @@ class MachineTimes(Pytree):
         left = larger(life.value, -starts[0])  # rounding must not put a failure before the span
         carry = (left, wear.repair, jnp.zeros_like(work), jnp.zeros_like(left), LOT + span)
         left, repair, by_part, down, _ = lax.while_loop(lambda c: (c[0] < 0).any(), fail, carry)
-        return Wear(life._replace(value=left), repair), Lot((work + by_part).reshape(len(work), -1), starts[0], down)
+        service = (work + by_part).reshape(len(work), -1)
+        return Wear(life._replace(value=left), repair), Lot(service, starts[0], down)
 
 
 def _work_from(work: Array) -> Array:

@@ -67,7 +67,8 @@ def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking):
     line = load_scenario("line-1").replace(blocking=blocking, max_buffer=30).problem()
 
     def run(sizes, replications=range(6), **options):
-        return Engine(line, duration=500, **options).sample(sizes[None], KEYS, replications)[0]
+        outcome = Engine(line, duration=500, **options).run(sizes[None], KEYS, replications)
+        return np.divide(*outcome.metrics["profit_rate"])[0]
 
     together = run(SIZES)
     assert together.std(0).min() > 0

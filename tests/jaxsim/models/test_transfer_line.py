@@ -82,8 +82,8 @@ def textbook_line(blocking):
     [
         (mixed_line("before_service"), [5, 1, 2], 4000),
         (mixed_line("after_service"), [5, 0, 1], 4000),
-        (textbook_line("after_service"), [5, 5], 20_000),
-        (textbook_line("before_service"), [2, 9], 20_000),
+        (textbook_line("after_service"), [5, 5], 60_000),
+        (textbook_line("before_service"), [2, 9], 60_000),
     ],
     ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before"],
 )
@@ -167,7 +167,8 @@ def test_the_recursion_agrees_with_the_markov_chain_of_random_lines(blocking):
         exact = jaxsim.solve(line, sizes)
         # A gamma of shape 1 is the same time, but keeps the line off the fixed-rate clock.
         first = machines[0].replace(processing=Gamma(shape=1, mean=machines[0].processing.mean))
-        simulated = jaxsim.evaluate(line.replace(machines=[first, *machines[1:]]), sizes)
+        general = line.replace(machines=[first, *machines[1:]])
+        simulated = jaxsim.evaluate(general, sizes, replications=1024)
         for name, estimate in simulated.metrics.items():
             assert_agrees(estimate, exact.metrics[name], sharp=0.02)
 

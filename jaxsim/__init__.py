@@ -16,7 +16,13 @@ from jaxsim.distributions import (
     Weibull,
 )
 from jaxsim.engine.evaluation import evaluate, simulate
-from jaxsim.errors import DriftWarning, InputError, NoExactSolution, SimulationError
+from jaxsim.errors import (
+    DriftWarning,
+    InputError,
+    NoExactSolution,
+    NoVarianceWarning,
+    SimulationError,
+)
 from jaxsim.exact import solve
 from jaxsim.function import from_function
 from jaxsim.models.airline.model import Airline, FareClass
@@ -55,6 +61,7 @@ __all__ = [
     "Maintenance",
     "Market",
     "NoExactSolution",
+    "NoVarianceWarning",
     "Normal",
     "Objective",
     "Poisson",

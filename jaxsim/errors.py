@@ -16,8 +16,16 @@ class SimulationError(RuntimeError):
     """A fault inside a compiled simulation, raised once the simulation has ended."""
 
 
-class DriftWarning(UserWarning):
-    """The two halves of the measured period disagree, so the warm-up was too short."""
+class IntervalWarning(UserWarning):
+    """A confidence interval is in doubt. The result carries the same words as a note."""
+
+
+class DriftWarning(IntervalWarning):
+    """The system had not forgotten its start, so the warm-up was too short."""
+
+
+class NoVarianceWarning(IntervalWarning):
+    """All replications were equal, which does not make their value exact."""
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,8 +1,11 @@
 """A simulator that exists already, as a plain Python function, made into a problem."""
 
+import dis
+import inspect
 import math
 import reprlib
 import threading
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
@@ -49,10 +52,40 @@ def from_function(
             "give a function of (decision, seed), a space such as jaxsim.integers(…), and a "
             "jaxsim.Objective, in that order"
         )
+    _check_arguments(function)
     runner = partial(_Calls, function, objective.name)
     return Problem(
         _Opaque(), space, objective, Horizon(1), replications, runner=runner, budget=budget
     )
+
+
+def _check_arguments(function: Function) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # a compiled function need not say what it takes
+        return
+    name = f"{getattr(function, '__name__', 'the function')}{signature}"
+    try:
+        given = signature.bind("decision", "seed").arguments
+    except TypeError:
+        raise InputError(
+            f"{name} cannot be called with (decision, seed): write it to take those two, where "
+            "the decision is one vector, and give any other argument a default"
+        ) from None
+    seed = next((key for key, value in given.items() if value == "seed"), None)
+    if seed and inspect.isfunction(function) and not _reads(inspect.unwrap(function), seed):
+        warnings.warn(
+            f"{name} never uses {seed!r}, so its results cannot be repeated and its candidates "
+            "share no random numbers: draw from a generator such as numpy.random.default_rng(seed)",
+            stacklevel=4,
+        )
+
+
+def _reads(function: Any, argument: str) -> bool:
+    if not inspect.isfunction(function) or "locals" in function.__code__.co_names:
+        return True
+    operands = (instruction.argval for instruction in dis.get_instructions(function))
+    return any(argument in (name if isinstance(name, tuple) else [name]) for name in operands)
 
 
 class _Opaque(Simulator):

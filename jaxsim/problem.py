@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
@@ -68,6 +69,10 @@ class Simulator(Pytree):
         """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
         return {}
 
+    def time_in(self, denominator: float) -> float | None:
+        """The simulated time behind this denominator of the objective, where that tells it."""
+        return None
+
 
 class GridSimulator(Simulator):
     """A layout that batches for itself over candidates and replications.
@@ -86,16 +91,29 @@ class GridSimulator(Simulator):
 
 @dataclass(frozen=True)
 class Objective:
-    """The metric to optimise."""
+    """The metric to optimise.
+
+    Either of the last two fields lets a guarantee allow for events too rare to have been seen.
+
+    Attributes:
+        bounds: the least and the greatest value that a replication can have.
+        largest_event: the most that one event, such as a failure, adds to or takes from a
+            replication's total. In a steady state, that is before the division by the duration.
+    """
 
     name: str
     direction: Literal["max", "min"]
     unit: str = ""
-    bounds: tuple[float, float] | None = None  # no replication's value lies outside
+    bounds: tuple[float, float] | None = None
+    largest_event: float | None = None
 
     def __post_init__(self) -> None:
         if self.direction not in ("max", "min"):
             raise InputError(f'direction must be "max" or "min", not {self.direction!r}')
+        if self.bounds is not None and not self.bounds[0] <= self.bounds[1]:
+            raise InputError(f"bounds: give the smaller first, not {self.bounds!r}")
+        if self.largest_event is not None and not self.largest_event >= 0:
+            raise InputError(f"largest_event: give a size of 0 or more, not {self.largest_event!r}")
 
     @property
     def sign(self) -> int:
@@ -110,6 +128,8 @@ class SteadyState:
     duration: float  # measured time of one replication
     warmup: float | Callable[[NDArray[Any]], NDArray[Any]]  # or one for each of many decisions
     steps_per_time: float = 1.0
+    whole_blocks: bool = field(default=False, repr=False)
+    """Whether both times are rounded up to whole blocks, as a layout tuned to its block needs."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +155,10 @@ class Exact:
     value: Callable[[NDArray[Any]], Mapping[str, ArrayLike]]  # the metrics of a decision
     optimum: Callable[[], Solution]
     quick: bool = True  # whether `optimum` is fast enough to stand in every report
+    transient: Callable[[NDArray[Any], int, int], NDArray[np.float64]] | None = None
+    """(decisions [N, D], steps of warm-up, measured steps) → [N], by how much the objective of such
+    a run is expected to exceed its long-run value. It is NaN where that is too much work to find.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,13 +184,27 @@ class Problem:
     """Who runs the replications, if not the compiled simulator. Each engine makes its own."""
 
 
-class Plan(NamedTuple):
-    """A decision with the problem that gives it its meaning, which names the policy family."""
-
+class _Pair(NamedTuple):
     problem: Problem
     decision: NDArray[Any]
-    details: Mapping[str, Any] = {}  # what a heuristic worked out on the way
-    meaning: str = ""  # in words, where the numbers would mislead
+
+
+class Plan(_Pair):
+    """A decision with the problem that gives it its meaning: `jaxsim.evaluate(*plan)` runs it."""
+
+    details: Mapping[str, Any]  # what a heuristic worked out on the way
+    meaning: str  # in words, where the numbers would mislead
+
+    def __new__(
+        cls,
+        problem: Problem,
+        decision: NDArray[Any],
+        details: Mapping[str, Any] | None = None,
+        meaning: str = "",
+    ) -> Self:
+        plan = super().__new__(cls, problem, decision)
+        plan.details, plan.meaning = details or {}, meaning
+        return plan
 
 
 class Model(Spec):

@@ -106,6 +106,9 @@ class Controlled(Simulator):
         objective = Ratio(value, totals["time"]) if self.discount is None else value
         return {self.objective: objective, **self.process.metrics(totals)}
 
+    def time_in(self, denominator: float) -> float:
+        return denominator
+
 
 @dataclass(frozen=True)
 class Control:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxsim.problem import Problem
 from jaxsim.space import show
-from jaxsim.statistics import Estimate
+from jaxsim.statistics import Estimate, all_equal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,8 +70,11 @@ class Evaluation(Displayed):
             }
             for i, decision in enumerate(self.decisions)
         ]
-        for i, result in enumerate(results[1:], 1):
-            result["difference_from_first"] = self.difference(i, 0).to_dict()
+        for i, result in enumerate(results):
+            if i > 0:
+                result["difference_from_first"] = self.difference(i, 0).to_dict()
+            if self.samples is not None:
+                result["all_equal"] = bool(all_equal(self.samples[i]))
         return {
             "objective": objective.name,
             "direction": objective.direction,
@@ -102,24 +105,39 @@ class Evaluation(Displayed):
         if len(self.decisions) == 1:
             whole = len(self.decisions[0]) <= _VALUES_SHOWN
             decision = show(self.decisions[0], _VALUES_SHOWN if whole else 6)
-            rows = [[name, decision], [title, str(self.value.at(0))]]
-            return rows + [[_words(k), _brief(m.at(0))] for k, m in self.metrics.items()]
+            rows = [[name, decision], [title, self._text(self.value.at(0))]]
+            return rows + [[_words(k), self._text(m.at(0))] for k, m in self.metrics.items()]
         scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
         rows = [[name, title, "against the first", *map(_words, scalars)]]
         best = np.argsort(-objective.sign * self.value.mean, kind="stable")[:_ROWS_SHOWN]
         for i in best if len(self.decisions) > _ROWS_SHOWN else sorted(best):
-            gain = str(self.difference(i, 0)) if i else ""
-            metrics = (str(m.at(i)) for m in scalars.values())
-            rows.append([show(self.decisions[i]), str(self.value.at(i)), gain, *metrics])
+            gain = self._text(self.difference(i, 0)) if i else ""
+            value, *metrics = (self._text(m.at(i)) for m in (self.value, *scalars.values()))
+            rows.append([show(self.decisions[i]), value, gain, *metrics])
         return rows
+
+    def _text(self, estimate: Estimate) -> str:
+        """Only an exact value is a bare number."""
+        text = _brief(estimate)
+        return text if self.samples is None or "±" in text else f"{text} (no spread seen)"
 
     def _footnotes(self) -> list[str]:
         notes = list(self.notes)
         if len(self.decisions) > _ROWS_SHOWN:
             notes.append(f"The best {_ROWS_SHOWN} of {len(self.decisions):,} are shown.")
         if self.samples is not None:
-            notes.append(f"± bounds a 95% interval, from {self.samples.shape[1]:,} replications.")
+            runs = f"{self.samples.shape[1]:,} replications{_length(self.details)}"
+            notes.append(f"± bounds a 95% confidence interval, from {runs}.")
         return notes
+
+
+def _length(details: Mapping[str, Any]) -> str:
+    if not (length := details.get("run_length")):
+        return ""
+    if length["duration"] is None:
+        return f" of {length['steps']:,} steps after a warm-up of {length['warmup_steps']:,}"
+    duration, warmup = (f"{float(f'{length[k]:.3g}'):,.12g}" for k in ("duration", "warmup"))
+    return f" of about {duration} time units after a warm-up of {warmup}"
 
 
 def _words(name: str) -> str:

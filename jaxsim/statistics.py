@@ -49,6 +49,16 @@ def mean_and_error(samples: ArrayLike, axis: int = -1) -> tuple[NDArray[Any], ND
     return values.mean(axis, dtype=float), spread / np.sqrt(values.shape[axis])
 
 
+def all_equal(samples: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether the samples along the last axis differ by no more than float32's rounding."""
+    return np.ptp(samples, axis=-1) <= 2.0**-22 * abs(samples).max(-1)
+
+
+def rarest_seen(replications: int, confidence: float = 0.95) -> int:
+    """The N for which an event of 1 in N shows in so many replications, with that confidence."""
+    return max(1, int(1 / -np.expm1(np.log1p(-confidence) / replications)))
+
+
 def linearise(numerator: NDArray[Any], denominator: NDArray[Any], axis: int) -> NDArray[Any]:
     """Samples whose mean is the ratio of the sums and whose spread is its error (delta method).
 

@@ -102,7 +102,7 @@ def surface(
     )
     grid = np.stack(np.meshgrid(x, y), -1)
     allowed, values = space.contains(grid), np.full(grid.shape[:2], np.nan)
-    with warnings.catch_warnings(action="ignore", category=DriftWarning):  # said in the title
+    with warnings.catch_warnings(record=True, action="always") as doubts:  # said in the title
         scored = evaluate(problem, grid[allowed], **options)
     values[allowed] = scored.value.mean
 
@@ -126,7 +126,8 @@ def surface(
     if space.whole:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    title = "Not settled everywhere: give a longer warmup" if scored.notes else ""
+    drifts = any(doubt.category is DriftWarning for doubt in doubts)
+    title = "Not settled everywhere: give a longer warmup" if drifts else ""
     style.label(ax, f"{name}, first", f"{name}, second", title)
     style.legend(ax, handles)
     return ax

@@ -11,7 +11,7 @@ from jax.tree_util import keystr
 from numpy.typing import NDArray
 
 from jaxsim.checker.traces import as_floats
-from jaxsim.engine.replication import schedule
+from jaxsim.engine.schedule import schedule
 from jaxsim.errors import InputError
 from jaxsim.problem import Problem, Ratio, Simulator
 from jaxsim.process import Controlled, DecisionProcess

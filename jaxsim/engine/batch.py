@@ -15,10 +15,11 @@ from jaxsim.engine import hardware
 from jaxsim.engine.calls import Call, Calls
 from jaxsim.engine.hardware import Hardware
 from jaxsim.engine.layout import Batch, choose_layout
-from jaxsim.engine.replication import Length, Outcome, draw_block, replicate, schedule
+from jaxsim.engine.replication import Outcome, draw_block, replicate
+from jaxsim.engine.schedule import Length, Schedule, schedule
 from jaxsim.engine.tiles import Output, run_call
 from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Problem, Ratio, Simulator
+from jaxsim.problem import Horizon, Problem, Ratio, Simulator
 from jaxsim.space import show
 from jaxsim.statistics import linearise
 from jaxsim.stream import GENERATOR, Stream
@@ -101,9 +102,29 @@ class Engine:
     def _runner(self) -> Runner | None:
         return self.problem.runner() if self.problem.runner else None
 
+    def schedule(self, decisions: NDArray[Any]) -> Schedule:
+        return schedule(self.problem, decisions, self.duration, self.warmup)
+
     def steps(self, decisions: NDArray[Any]) -> int:
         """The steps of one replication of the slowest of `decisions`, warm-up included."""
-        return schedule(self.problem, decisions, self.duration, self.warmup).steps
+        return self.schedule(decisions).steps
+
+    def transient(self, decisions: NDArray[Any]) -> NDArray[np.float64]:
+        """The bias of each decision's objective from a run's finite length; NaN if unknown."""
+        exact = self.problem.exact
+        if exact is None or exact.transient is None:
+            return np.full(len(decisions), np.nan)
+        plan = self.schedule(decisions)
+        return exact.transient(decisions, plan.warmup_steps, plan.measured_steps)
+
+    @property
+    def largest_event(self) -> float | None:
+        """The most that one event can change the objective of a replication, if that is known."""
+        objective, length = self.problem.objective, self.problem.length
+        if objective.largest_event is None:
+            return objective.bounds and objective.bounds[1] - objective.bounds[0]
+        per = 1 if isinstance(length, Horizon) else self.duration or length.duration
+        return objective.largest_event / per
 
     def run(
         self,
@@ -117,8 +138,8 @@ class Engine:
         """Every leaf of the result is on the host, as [groups, candidates, replications, …]."""
         problem = self.problem
         decisions = np.asarray(decisions, problem.space.dtype)
-        batch = Batch(*decisions.shape[:2], len(replications))
-        block, length, own_warmup = schedule(problem, decisions, self.duration, self.warmup)
+        batch = Batch(len(decisions), decisions.shape[1], len(replications))
+        block, length, own_warmup = self.schedule(decisions)
         counts = np.broadcast_to(batch.candidates if counted is None else counted, batch.groups)
         if self._runner:
             return self._runner(decisions, keys, replications, counts, progress)
@@ -128,21 +149,22 @@ class Engine:
         live = np.flatnonzero(counts) if counts.any() else np.arange(batch.groups)
         calls = Calls(batch._replace(groups=len(live)), layout)
         by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
-        own = np.s_[:, :1] if layout.wide else np.s_[:, :]  # the rows that need their decisions
+        own: Any = np.s_[:, :1] if layout.wide else np.s_[:, :]  # rows that need their decisions
         if by_chunk.shape[:2] == (1, 1):
             own = np.s_[:: layout.tiles_per_device, :1]
 
         def dispatch(call: Call) -> tuple[Call, Outcome]:
-            group, warmup = live[call.group], None
+            group, warmup, call_length = live[call.group], None, length
             if own_warmup is not None:
                 warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
+                call_length = length._replace(warmup=int(warmup.max()) * length.segment)
             return call, run_call(
                 simulator,
                 by_chunk[group[own], call.chunk[own]],
                 key_data[group],
                 (replications.start + call.replication).astype(np.uint32),
                 warmup,
-                length if warmup is None else length._replace(warmup=int(warmup.max())),
+                call_length,
                 call.tiles_used,
                 layout=layout,
                 block=block,

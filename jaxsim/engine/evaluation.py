@@ -12,21 +12,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
-from scipy import special
 
+from jaxsim.engine import diagnostics
 from jaxsim.engine.batch import Engine, Progress, lane_bytes, samples_of
-from jaxsim.engine.replication import Outcome, replicate, schedule
-from jaxsim.errors import DriftWarning, InputError
+from jaxsim.engine.replication import replicate
+from jaxsim.engine.schedule import Schedule, schedule
+from jaxsim.errors import InputError
 from jaxsim.problem import Model, Problem, Ratio, SteadyState, as_problem
 from jaxsim.results import Evaluation
 from jaxsim.spec import Count, NonNegative, Positive, Seed, checked
-from jaxsim.statistics import Estimate, mean_and_error
+from jaxsim.statistics import Estimate
 from jaxsim.stream import Purpose, fold_in, root_key
 
 MAX_SAMPLES = 1 << 27
 """Candidates × replications of one evaluation: their objective values are kept, for pairing."""
-
-_FALSE_DRIFT = 1e-5  # the chance that an evaluation warns although nothing drifts
 
 
 @checked
@@ -64,7 +63,7 @@ def evaluate(
             f"{len(rows):,} decisions × {count:,} replications is over the limit of "
             f"{MAX_SAMPLES:,}: use fewer replications, or evaluate the decisions in parts"
         )
-    block, length, _ = schedule(problem, rows, duration, warmup)
+    block, length, _ = plan = engine.schedule(rows)
     has_halves = isinstance(problem.length, SteadyState) and length.blocks > length.segment
     # Results stand in float32 and, for one metric at a time, in a few float64 copies.
     at_once = max(1, memory // (8 * count * lane_bytes(problem, block)[1]))
@@ -72,7 +71,7 @@ def evaluate(
     key = root_key(seed, Purpose.REPORT)
     own_keys = _independent_keys(key, rows) if noise == "independent" else None
 
-    parts, drifts = [], []
+    parts, drifts, denominators = [], [], []
     samples = np.empty((len(rows), count), jnp.result_type(float))
     for first in range(0, len(rows), at_once):
         part = slice(first, first + at_once)
@@ -81,31 +80,45 @@ def evaluate(
         report = progress and _within(progress, first, len(rows[part]), len(rows))
         outcome = engine.run(batch, keys, range(count), "metrics", report)
         outcome = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]) if x.size else x, outcome)
-        samples[part] = samples_of(outcome.metrics[problem.objective.name])[0]
+        objective = outcome.metrics[problem.objective.name]
+        samples[part] = samples_of(objective)[0]
+        if isinstance(objective, Ratio):
+            denominators += np.mean(objective.denominator[0], -1, float).tolist()
         parts.append({k: Estimate.of(samples_of(m)[0], 1) for k, m in outcome.metrics.items()})
         if has_halves:
-            drifts += _drifts(outcome, count, len(rows))
+            drifts += diagnostics.drifting(outcome, count, len(rows))
 
     metrics = {
         name: Estimate(*map(np.concatenate, zip(*(part[name] for part in parts), strict=True)))
         for name in parts[0]
     }
-    notes = []
-    if drifts:
-        notes.append(
-            f"{drifts[0]} differs between the halves of the measured period, so the system had "
-            "not settled and the intervals may be off: give a longer warmup."
-        )
-        warnings.warn(notes[0], DriftWarning, stacklevel=3)
+    value = metrics.pop(problem.objective.name)
+    doubts = diagnostics.doubts(engine, rows, samples, value, drifts)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    details: dict[str, Any] = {"replications": count, "seed": seed}
+    if isinstance(problem.length, SteadyState):
+        details["run_length"] = _run_length(problem, plan, denominators)
     return Evaluation(
         problem=problem,
         decisions=rows,
-        value=metrics.pop(problem.objective.name),
+        value=value,
         metrics=metrics,
         samples=samples,
-        notes=tuple(notes),
-        details={"replications": count, "seed": seed},
+        notes=tuple(f"Warning: {doubt}" for doubt in doubts),
+        details=details,
     )
+
+
+def _run_length(problem: Problem, plan: Schedule, denominators: list[float]) -> dict[str, Any]:
+    """The length that a replication had. Its time is the mean over decisions and replications."""
+    time = problem.simulator.time_in(float(np.mean(denominators))) if denominators else None
+    return {
+        "steps": plan.measured_steps,
+        "warmup_steps": plan.warmup_steps,
+        "duration": time,
+        "warmup": time and time * plan.warmup_steps / plan.measured_steps,
+    }
 
 
 def _within(progress: Progress, first: int, count: int, total: int) -> Progress:
@@ -121,20 +134,6 @@ def _independent_keys(key: Array, decisions: NDArray[Any]) -> Array:
         labels.append((label, seen[label]))
         seen[label] += 1
     return jax.vmap(lambda x: fold_in(fold_in(key, x[0]), x[1]))(np.array(labels, np.uint32))
-
-
-def _drifts(outcome: Outcome, replications: int, decisions: int) -> list[str]:
-    """The rates whose first half differs from the whole by more than chance and rounding."""
-    tests = decisions * max(1, len(outcome.first_half))
-    critical = -special.stdtrit(replications - 1, _FALSE_DRIFT / 2 / tests)
-    drifting = []
-    for name, early in outcome.first_half.items():
-        if isinstance(early, Ratio):
-            whole = samples_of(outcome.metrics[name])
-            change, error = mean_and_error(samples_of(early) - whole)
-            if (abs(change) > critical * error + 1e-4 * abs(whole.mean(-1))).any():
-                drifting.append(name)
-    return drifting
 
 
 def simulate(

@@ -5,78 +5,27 @@ takes more than about √blocks terms. Blocks are numbered from the start of mea
 measured noise is the same whatever the warm-up.
 """
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
-from jaxsim.errors import InputError
-from jaxsim.problem import Horizon, Metrics, Problem, Simulator, Sums
+from jaxsim.engine.schedule import Length
+from jaxsim.problem import Metrics, Simulator, Sums
 from jaxsim.stream import Stream, fold_in, key_words, wrap_key
 
-MAX_BLOCKS = 1 << 30
+T = TypeVar("T")
+
 MANY_KEYS = 32  # replications in step, from which noise is vectorised over them
 _START = 1 << 31  # numbers the key of the initial state, out of reach of the blocks
-
-
-class Length(NamedTuple):
-    """How long a replication runs. Traced, so that another duration does not recompile."""
-
-    blocks: Any  # measured
-    segment: Any  # blocks in a segment
-    warmup: Any  # segments before measurement
-
-
-class Schedule(NamedTuple):
-    block: int  # steps
-    length: Length
-    own_warmup: NDArray[np.int32] | None  # segments for each decision, where they differ by it
-
-    @property
-    def steps(self) -> int:
-        """Of the longest replication, with its warm-up."""
-        return self.block * (self.length.blocks + self.length.warmup * self.length.segment)
 
 
 class Outcome(NamedTuple):
     metrics: Metrics
     first_half: Metrics  # of the measured period, to look for drift
     faults: dict[str, Array]
-
-
-def schedule(
-    problem: Problem, decisions: NDArray[Any], duration: float | None, warmup: float | None
-) -> Schedule:
-    """Turn times into counts of blocks, rounding up."""
-    length, block = problem.length, problem.simulator.block
-    if isinstance(length, Horizon):
-        if duration is not None or warmup is not None:
-            raise InputError(
-                "this model ends at its own horizon: leave out duration and warmup, "
-                "and raise replications for a narrower interval"
-            )
-        block = max(size for size in range(1, block + 1) if length.steps % size == 0)
-        blocks = length.steps // block
-        return Schedule(block, Length(blocks, max(16, math.isqrt(blocks)), 0), None)
-
-    by_decision = warmup is None and callable(length.warmup)
-    if warmup is None:
-        warmup = length.warmup(decisions) if callable(length.warmup) else length.warmup  # type: ignore[assignment]
-    blocks_per_time = length.steps_per_time / block
-    blocks = max(1, math.ceil((duration or length.duration) * blocks_per_time))
-    segment = max(1, min(16, blocks // 2), math.isqrt(blocks))
-    segments = np.ceil(np.asarray(warmup) * blocks_per_time / segment)
-    if (longest := blocks + segments.max() * segment) > MAX_BLOCKS:
-        raise InputError(
-            f"a replication would take {longest * block:.3g} steps, and the limit is "
-            f"{MAX_BLOCKS * block:.3g}: give a shorter duration or warmup"
-        )
-    own_warmup = segments.astype(np.int32) if by_decision else None
-    return Schedule(block, Length(blocks, segment, int(segments.max())), own_warmup)
 
 
 def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> Any:
@@ -100,11 +49,26 @@ def add_sums(totals: Any, sums: Any) -> Any:
 
 
 def run_block(
-    simulator: Simulator, decision: Array, state: Any, key: Array, steps: int, many_keys: bool
+    simulator: Simulator,
+    decision: Array,
+    state: Any,
+    key: Array,
+    steps: int,
+    many_keys: bool,
+    span: tuple[Array, Array] | None = None,
+    fixed: bool = False,
 ) -> tuple[Any, Sums]:
+    """Run a block of `steps` steps, or only those from the start of `span` to before its end."""
+
     def step(carry: tuple[Any, Sums], noise: Any) -> tuple[tuple[Any, Sums], None]:
         state, sums = simulator.step(decision, carry[0], noise)
         return (state, add_sums(carry[1], sums)), None
+
+    def numbered_step(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
+        def pick(leaf: Array) -> Array:
+            return lax.dynamic_index_in_dim(leaf, jnp.astype(index, jnp.uint32), keepdims=False)
+
+        return step(carry, jax.tree.map(pick, noise))[0]
 
     def zero(part: Any) -> Array:
         return jnp.zeros(part.shape, jnp.int32 if part.dtype == bool else part.dtype)
@@ -112,9 +76,24 @@ def run_block(
     noise = draw_block(simulator, key, steps, many_keys)
     one_step = jax.tree.map(lambda leaf: leaf[0], noise)
     zeros = jax.tree.map(zero, jax.eval_shape(simulator.step, decision, state, one_step)[1])
-    (state, sums), _ = lax.scan(step, (state, zeros), noise, length=steps)
+    if span is None:
+        (state, sums), _ = lax.scan(step, (state, zeros), noise, length=steps)
+    else:
+        state, sums = _loop(*span, numbered_step, (state, zeros), steps if fixed else None)
     state, sampled = simulator.end_block(decision, state)
     return state, sums | sampled
+
+
+def _loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T, most: int | None) -> T:
+    """`lax.fori_loop`; or `most` turns, the spare ones undone, which reverse mode accepts."""
+    if most is None:
+        return lax.fori_loop(start, stop, body, carry)
+
+    def turn(offset: Array, carry: T) -> T:
+        index = start + jnp.astype(offset, jnp.result_type(start))
+        return _where(index < stop, body(index, carry), carry)
+
+    return lax.fori_loop(0, most, turn, carry)
 
 
 def replicate(
@@ -135,37 +114,40 @@ def replicate(
     """
     start = simulator.init(decision, Stream(fold_in(key, jnp.uint32(_START))))
     start = jax.tree.map(jnp.asarray, start)
-    one_block = jax.jit(run_block, static_argnums=(4, 5), inline=True)  # traced once, used twice
-    shapes = one_block.eval_shape(simulator, decision, start, key, block, many_keys)[1]
+
+    @jax.jit(inline=True)  # traced once, used twice
+    def one_block(index: Array, state: Any) -> tuple[Any, Sums]:
+        span = None
+        if length.ends is not None:
+            first, last = index == -length.warmup, index == length.blocks - 1
+            span = jnp.where(first, length.ends[0], 0), jnp.where(last, length.ends[1], block)
+        block_key = fold_in(key, index)
+        return run_block(simulator, decision, state, block_key, block, many_keys, span, fixed)
+
+    shapes = one_block.eval_shape(jnp.zeros_like(length.segment), start)[1]
     zeros = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
     segments = -(-length.blocks // length.segment)
 
     def advance(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
-        block_key = fold_in(key, index)
-        state, sums = one_block(simulator, decision, carry[0], block_key, block, many_keys)
+        state, sums = one_block(index, carry[0])
         return state, add_sums(carry[1], sums)
 
     def run_segment(index: Array, carry: tuple[Any, Sums, Sums]) -> tuple[Any, Sums, Sums]:
         state, totals, first_half = carry
-        first = index * length.segment
-        if fixed:
-
-            def advance_within(offset: Array, carry: Any) -> Any:
-                later = advance(first + offset, carry)
-                return _where(first + offset < length.blocks, later, carry)
-
-            count = min(length.segment, length.blocks)
-            state, sums = lax.fori_loop(0, count, jax.checkpoint(advance_within), (state, zeros))
-        else:
-            last = jnp.minimum(first + length.segment, length.blocks)
-            state, sums = lax.fori_loop(first, last, advance, (state, zeros))
+        first = jnp.maximum(index * length.segment, -length.warmup)
+        last = jnp.minimum((index + 1) * length.segment, length.blocks)
+        most = min(length.segment, length.blocks + length.warmup) if fixed else None
+        body = jax.checkpoint(advance) if fixed else advance
+        state, sums = _loop(first, last, body, (state, zeros), most)
         if own_warmup is not None:  # a decision waits at the start until its own warm-up begins
             state = _where(index < -own_warmup, start, state)
         totals = _where(index < 0, zeros, add_sums(totals, sums))
         return state, totals, _where(index < segments // 2, totals, first_half)
 
     carry = (start, zeros, zeros)
-    state, totals, first_half = lax.fori_loop(-length.warmup, segments, run_segment, carry)
+    state, totals, first_half = lax.fori_loop(
+        -length.warmup // length.segment, segments, run_segment, carry
+    )
     return Outcome(
         simulator.metrics(decision, state, totals),
         simulator.metrics(decision, state, first_half),

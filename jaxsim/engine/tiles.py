@@ -12,7 +12,8 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from jaxsim.engine.layout import Layout
-from jaxsim.engine.replication import MANY_KEYS, Length, Outcome, replicate
+from jaxsim.engine.replication import MANY_KEYS, Outcome, replicate
+from jaxsim.engine.schedule import Length
 from jaxsim.problem import GridSimulator, Ratio, Simulator
 from jaxsim.stream import fold_in, wrap_key
 

@@ -10,7 +10,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxsim.engine.batch import Engine, raise_faults, samples_of
-from jaxsim.engine.replication import Length, Outcome, replicate, schedule
+from jaxsim.engine.replication import Outcome, replicate
+from jaxsim.engine.schedule import Length, schedule
 from jaxsim.errors import InputError
 from jaxsim.problem import Metrics, Simulator, Sums
 from jaxsim.stream import Stream, fold_in

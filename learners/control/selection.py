@@ -11,7 +11,7 @@ from jaxsim.problem import Plan, Problem
 from jaxsim.process import Control
 from jaxsim.statistics import Estimate
 from learners.job import Answer, Job, Run
-from learners.search import select
+from learners.search import guarantee, select
 
 # Learned policies are dear to simulate, so selection takes this share of a default search's
 # budget, or as many steps as the training took if that is more.
@@ -79,8 +79,8 @@ def _best_run(
         notes.append("A learned table was simplified to this form, which did no worse.")
     if plan.problem is family and family.space.whole:
         notes += _describe(control, plan.decision)
-    guarantee, more = select.conclusion(race, "the trained runs", budgeted=False)
-    return Answer(plan, (*notes, *(guarantee if len(candidates) > 1 else ())), details | more)
+    promise, more = guarantee.conclusion(race, "the trained runs", budgeted=False)
+    return Answer(plan, (*notes, *(promise if len(candidates) > 1 else ())), details | more)
 
 
 def _mean_run(values: NDArray[Any]) -> Estimate:

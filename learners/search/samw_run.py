@@ -12,7 +12,8 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from pydantic import Field
 
-from jaxsim.engine.replication import Length, replicate, schedule
+from jaxsim.engine.replication import replicate
+from jaxsim.engine.schedule import Length
 from jaxsim.errors import InputError, SimulationError
 from jaxsim.problem import Objective, Plan, Ratio, Simulator
 from jaxsim.spec import Count, Fraction, Real
@@ -103,7 +104,7 @@ def _fused(
 def _choosing(job: Job, learner: SAMW, state: SAMWState, iterations: int) -> Iterator[Stretch]:
     """Stale estimates or the threshold, until the iterations or the budget end."""
     problem, engine, key = job.problem, job.engine, job.keys()[0]
-    plan = schedule(problem, learner.policies, engine.duration, engine.warmup)
+    plan = engine.schedule(learner.policies)
     size = min(4096, max(1, _SCORES_AT_ONCE // len(learner.policies)))
     run = partial(_fused, block=plan.block, objective=problem.objective, size=size)
     for done in range(0, iterations, size):

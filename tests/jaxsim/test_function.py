@@ -2,6 +2,7 @@ import pickle
 import random
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -15,6 +16,8 @@ from jaxsim.engine.batch import Engine
 from learners.optimization import search
 from learners.table import fitting
 from tests.support import assert_agrees
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*never uses", "ignore::jaxsim.NoVarianceWarning")
 
 SPACE = jaxsim.integers("sizes", [0, 0], [9, 14])
 COST = jaxsim.Objective("cost", "min")
@@ -131,7 +134,34 @@ def test_the_problem_can_be_sent_to_another_process_but_not_traced():
         jaxsim.simulate(problem, np.array([1, 2]), jax.random.key(0))
 
 
-def test_the_checker_notices_an_ignored_seed():
+def test_a_seed_that_is_never_read_is_noticed_at_once():
+    with pytest.warns(UserWarning, match="never uses 'seed'"):
+        jaxsim.from_function(lambda decision, seed: random.random(), SPACE, COST)
+    with warnings.catch_warnings(action="error"):
+        jaxsim.from_function(lambda x, s: sum(bowl(x, s + k) for k in range(3)), SPACE, COST)
+        jaxsim.from_function(lambda *arguments: bowl(*arguments), SPACE, COST)
+
+
+def test_the_checker_notices_a_generator_that_the_seed_does_not_set():
     rng = random.Random(0)
     with pytest.warns(UserWarning, match="same decision and seed"):
-        jaxsim.check(jaxsim.from_function(lambda decision, seed: rng.random(), SPACE, COST))
+        jaxsim.check(
+            jaxsim.from_function(lambda decision, seed: seed + rng.random() * 1e9, SPACE, COST)
+        )
+
+
+def test_a_function_that_fixes_its_own_seed_gets_a_warning_and_no_guarantee():
+    problem = jaxsim.from_function(lambda decision, seed: bowl(decision, 42), SPACE, COST)
+    with pytest.warns(jaxsim.NoVarianceWarning, match="from its seed"):
+        result = learners.optimize(problem)
+    assert result.decision.tolist() == [7, 3]
+    assert result.details["guarantee"]["within"] is None
+    assert any(note.startswith("Warning: all 128 replications") for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda decision: 1, lambda a, b, seed: 1, lambda decision, *, seed: 1]
+)
+def test_a_function_with_the_wrong_arguments_is_refused(function):
+    with pytest.raises(jaxsim.InputError, match=r"cannot be called with \(decision, seed\)"):
+        jaxsim.from_function(function, SPACE, COST)

@@ -148,6 +148,9 @@ class Fluid(Simulator):
         spell_left = spell_left.minus(time).restarted(spell_ends, next_spell)
         return State(signed, up ^ spell_ends, spell_left, error), sums | {"gain": gain}
 
+    def time_in(self, denominator: float) -> float:
+        return denominator
+
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
         """The steps count stock against the hedging level; here the level's own part is added."""
         plant, level, time = self.plant, decision[-1], totals["time"]

@@ -135,7 +135,7 @@ class Hedging(Model):
         if self.promotion:
             warmup += self._settling_time(self.promotion, float(np.ptp(self.level_range)))
         duration = max(_CYCLES * slowest, 4 * warmup)
-        return SteadyState(duration, warmup, clock_rate + 2 / self._cycle)
+        return SteadyState(duration, warmup, clock_rate + 2 / self._cycle, whole_blocks=True)
 
     def _has_long_spells(self, clock_rate: float) -> bool:
         """Whether more than one spell in a million is too long for plain sums in float32."""
@@ -143,6 +143,12 @@ class Hedging(Model):
             spell.cdf(_MAX_PLAIN_TICKS / clock_rate) < 1 - 1e-6
             for spell in (self.time_to_failure, self.repair)
         )
+
+    def _outage_cost(self, price: float) -> float:
+        """What a mean repair costs if it starts with no stock, until the backlog is made up."""
+        backlog = max(self.demand_rates) * self.repair.mean
+        recovery = backlog / (self.capacity - self._demand(self.regular)[0])
+        return backlog * (price + self.backlog_cost * (self.repair.mean + recovery) / 2)
 
     def problem(self) -> Problem:
         markets = self._markets.values()
@@ -165,10 +171,11 @@ class Hedging(Model):
         if not self.promotion:
             lower += " if it starts above 0 (no level below 0 does better than 0)"
         space = space.replace(movable=(("lower", lower), ("upper", upper)))
+        outage = self._outage_cost(max(prices, default=0))
         if prices:
-            objective = Objective("profit_rate", "max", "per unit time")
+            objective = Objective("profit_rate", "max", "per unit time", largest_event=outage)
         else:
-            objective = Objective("cost_rate", "min", "per unit time")
+            objective = Objective("cost_rate", "min", "per unit time", largest_event=outage)
         solver = None
         if isinstance(life, Exponential) and isinstance(repair, Exponential):
             solver = exact.solver(plant, life.rate, repair.rate, space, objective)

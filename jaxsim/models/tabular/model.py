@@ -1,5 +1,6 @@
 """A user's own semi-Markov decision problem, as matrices indexed [action][state][next state]."""
 
+from functools import partial
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 from pydantic import Field, model_validator
 
+from jaxsim.models.tabular import transient
 from jaxsim.models.tabular.exact import Matrices
 from jaxsim.problem import Exact, Model, Objective, Problem, SteadyState
 from jaxsim.process import Control, DecisionProcess, Transition, controlled, table_policy
@@ -93,7 +95,7 @@ class Tabular(Model):
         probabilities, rewards, times = matrices
         actions, states, _ = probabilities.shape
         process = TabularProcess(edges=probabilities.cumsum(-1), rewards=rewards, times=times)
-        exact = Exact(matrices.value, matrices.optimum)
+        exact = Exact(matrices.value, matrices.optimum, transient=partial(transient.bias, matrices))
         # The slowest state to leave sets the warm-up, with room for a walk through all states.
         leaving = 1 - probabilities.diagonal(axis1=1, axis2=2)
         warmup = min(1e6, 200 + 5 * states**2 + 20 / leaving[leaving > 1e-9].min(initial=1))

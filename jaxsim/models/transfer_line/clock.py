@@ -112,6 +112,9 @@ class ClockLine(Simulator):
         emptied = (*cells[:-1], jnp.zeros_like(cells[-1]))
         return (emptied, sizes), self._sample(decision, jnp.stack(cells))
 
+    def time_in(self, denominator: float) -> float:
+        return denominator * TICKS_A_STEP * self.block / self.clock_rate
+
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
         looks, never = totals["looks"], jnp.zeros_like(totals["down"][:1])
         finished = totals["finished"] * (self.clock_rate / (TICKS_A_STEP * self.block))

@@ -119,6 +119,12 @@ class TransferLine(Model):
         spare = room[-1] if self.total_buffer is None else self.total_buffer - int(space.low.sum())
         return space.low + np.diff(np.minimum(room, min(spare, room[-1])), prepend=0)
 
+    def _stoppage_cost(self) -> float:
+        """What the longest mean repair costs if it stops the whole line, with full buffers."""
+        stop = max(machine.processing.mean + machine.mean_repair for machine in self.machines)
+        held = min(self.max_buffer * (len(self.machines) - 1), self.total_buffer or np.inf)
+        return stop * (self.profit_per_part * self._bottleneck_rate + self.holding_cost * held)
+
     def problem(self) -> Problem:
         space, rates = self._space(), self._rates()
         accounts = Accounts(profit_per_part=self.profit_per_part, holding_cost=self.holding_cost)
@@ -128,7 +134,8 @@ class TransferLine(Model):
         wide: Simulator
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
-            length = SteadyState(duration, self._warmup, simulator.clock_rate / clock.TICKS_A_STEP)
+            pace = simulator.clock_rate / clock.TICKS_A_STEP
+            length = SteadyState(duration, self._warmup, pace, whole_blocks=True)
             affordable = _TICKS_TO_SPEND / (2 * duration * simulator.clock_rate)
         else:
             largest = self._slowest_to_fill(space)
@@ -137,12 +144,12 @@ class TransferLine(Model):
             wide = grid.GridLine(**vars(simulator))
             # One warm-up for all keeps the machines' ages common to all candidates.
             warmup, rate = float(self._warmup(largest)), self._bottleneck_rate
-            length = SteadyState(duration, warmup, rate / LOT)
+            length = SteadyState(duration, warmup, rate / LOT, whole_blocks=True)
             affordable = _VISITS_TO_SPEND / ((duration + warmup) * rate * len(self.machines))
         return Problem(
             simulator,
             space,
-            Objective("profit_rate", "max", "per unit time"),
+            Objective("profit_rate", "max", "per unit time", largest_event=self._stoppage_cost()),
             length,
             budget=max(2000, round(affordable)),
             wide=wide,

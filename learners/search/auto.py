@@ -12,7 +12,7 @@ from jaxsim.problem import Plan
 from jaxsim.space import MAX_ENUMERATED, Space
 from jaxsim.spec import Fraction, Positive
 from learners.job import Answer, Job, Run, run_by_run
-from learners.search import driver, pathwise, select, spsa
+from learners.search import driver, guarantee, pathwise, select, spsa
 from learners.search.cross_entropy import CrossEntropy
 
 _SEARCH, _POLISH = 0.45, 0.25  # shares of the budget; the race has the rest
@@ -125,4 +125,4 @@ def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0
     # A few survivors leave most of a batch empty, so they may not spend a full batch's budget.
     most = max(job.left / min(len(candidates), _FINALISTS // 2), 2 * first_stage)
     race = select.race_candidates(job, candidates, tolerance, confidence, most)
-    return Answer(Plan(job.problem, candidates[race.alive[0]]), *select.conclusion(race, covers))
+    return Answer(Plan(job.problem, candidates[race.alive[0]]), *guarantee.conclusion(race, covers))

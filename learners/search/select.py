@@ -1,25 +1,6 @@
-"""Fully sequential ranking and selection on common noise, after Kim and Nelson (2001).
+"""Ranking and selection as a learner: how a race shares out its budget."""
 
-A first stage of n observations gives the variance S² of each difference, with ν = n − 1. For any
-slope λ, let
-
-    a = (ν/4)(β^(−2/ν) − 1)·S²/λ.
-
-For normal observations, the chance that the mean difference between two candidates ever strays
-above its true value by a/t + λ, after any number t of observations, is then at most β. (A
-Brownian motion crosses a + λt with probability exp(−2aλ/σ²); average that over S².) We take the
-tightest of six slopes, and share 1 − confidence among them and the k − 1 rivals of the best. One
-slope is δ/2, as in Kim and Nelson's triangle. Steeper ones drop poor candidates early, and keep
-the bound useful when the budget ends first.
-
-A candidate that trails another by more than that margin is not the best, and the leader is
-within max(margin − its lead) of the best. The race ends when that is at most δ. Unlike an
-indifference-zone guarantee, this holds however many candidates are nearly as good as the best.
-
-Each round compares everyone with a few leaders only, which keeps memory linear in k.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,69 +9,18 @@ from jaxsim.errors import InputError
 from jaxsim.problem import Plan
 from jaxsim.spec import Fraction, Positive, Real
 from learners.job import Answer, Job, run_by_run
+from learners.search import guarantee, ranking
+from learners.search.ranking import MAX_SCORES, Doubt, Race
 
 FIRST_STAGE = 32  # observations
-_LEADERS = 4
-_TIGHTEST_AT = 2 * 12.0 ** np.arange(5)  # first stages
-_RELATIVE_TOLERANCE = 1e-3
+WITNESSES = 192
+"""Replications behind any promise, where nothing bounds the size of a rare event. They miss an
+event of 1 in 50 about twice in a hundred."""
+
 _BATCHES = (4, 16, 64, 256)  # and multiples of the next
 _TILE = 1024
 _FULL = 128  # replications that fill the tiles of the smallest batch
-_MAX_SCORES = 1 << 23  # held at once
-
-
-class Race(NamedTuple):
-    """What is known. Scores are larger for better candidates."""
-
-    first: NDArray[np.float64]  # [candidates, n] the first stage
-    sums: NDArray[np.float64]  # [candidates] of all observations so far
-    counts: NDArray[np.int_]  # [candidates] of those observations
-    alive: NDArray[np.int_]  # the candidates still in the race, best first
-    tolerance: float  # δ
-    confidence: float
-    within: float = np.inf  # how far the leader may be from the best
-
-    @property
-    def means(self) -> NDArray[np.float64]:
-        return self.sums / self.counts
-
-    @property
-    def finished(self) -> bool:
-        return self.within <= self.tolerance
-
-
-def start(first: NDArray[np.float64], tolerance: float | None, confidence: float) -> Race:
-    """Begin with a first stage. The default tolerance is 0.1% of the best mean."""
-    if tolerance is None:
-        best = first[first.mean(1).argmax()]  # near 0, a share of the value would mean nothing
-        tolerance = _RELATIVE_TOLERANCE * float(max(abs(best.mean()), best.std(), 1e-30))
-    count, stage = first.shape
-    counts, everyone = np.full(count, stage), np.arange(count)
-    return _screen(Race(first, first.sum(1), counts, everyone, tolerance, confidence))
-
-
-def observe(race: Race, observations: NDArray[np.float64]) -> Race:
-    """Add [survivors, any number] of observations, in the order of `race.alive`."""
-    sums, counts = race.sums.copy(), race.counts.copy()
-    sums[race.alive] += observations.sum(1)
-    counts[race.alive] += observations.shape[1]
-    return _screen(race._replace(sums=sums, counts=counts))
-
-
-def _screen(race: Race) -> Race:
-    alive = race.alive[np.argsort(-race.means[race.alive], kind="stable")]
-    means, first, seen = race.means[alive], race.first[alive], race.counts[alive[0]]
-    freedom = first.shape[1] - 1
-    error = (1 - race.confidence) / max(1, len(race.first) - 1) / (len(_TIGHTEST_AT) + 1)
-    variances = np.array([(first - leader).var(1, ddof=1) for leader in first[:_LEADERS]])
-    area = freedom / 4 * (error ** (-2 / freedom) - 1) * variances  # aλ
-    triangle = area / (race.tolerance / 2) / seen + race.tolerance / 2
-    times = _TIGHTEST_AT * first.shape[1]  # the slope √(aλ/t) is the best at time t
-    others = np.sqrt(area) * (np.sqrt(times) / seen + 1 / np.sqrt(times)).min()
-    margins = np.minimum(triangle, others) - (means[:_LEADERS, None] - means)
-    stays = (margins >= 0).all(0)
-    within = margins[0, 1:][stays[1:]].max(initial=0)
-    return race._replace(alive=alive[stays], within=float(within))
+_SURPRISE = 8  # times the first stage's variance; chance gives that once in 10⁹ normal samples
 
 
 def group_size(job: Job) -> int:
@@ -101,7 +31,7 @@ def group_size(job: Job) -> int:
 def mean_scores(job: Job, candidates: NDArray[Any], observations: int, group: int) -> NDArray[Any]:
     """[candidates, observations] on fresh common noise, in batches of a few fixed sizes."""
     streams, parts = job.keys(), []
-    at_once = max(_TILE, _MAX_SCORES // (observations * group) // _TILE * _TILE)
+    at_once = max(_TILE, MAX_SCORES // (observations * group) // _TILE * _TILE)
     for begin in range(0, len(candidates), at_once):
         part = candidates[begin : begin + at_once]
         size = next((n for n in _BATCHES if n >= len(part)), len(part) + -len(part) % _TILE)
@@ -111,6 +41,23 @@ def mean_scores(job: Job, candidates: NDArray[Any], observations: int, group: in
         scores = job.score(padded[None], observations * group, streams, len(part))[0, : len(part)]
         parts.append(scores.reshape(len(part), observations, group).mean(-1, dtype=float))
     return np.concatenate(parts)
+
+
+def _first_stage(job: Job, candidates: int, most: float) -> tuple[int, int]:
+    """Replications in an observation, and observations.
+
+    Only a long first stage can show a rare event of unknown size, so that gets a third of the
+    budget, or up to all of it to reach `WITNESSES`.
+    """
+    group, stage, each = group_size(job), FIRST_STAGE, job.left // candidates
+    while stage * group > each and (group > 1 or stage > 2):
+        group, stage = (group // 2, stage) if group > 1 else (group, stage // 2)
+    if job.engine.largest_event is None and candidates > 1:
+        ample = min(each / 3, most / 2, max(1024, job.left / 64), MAX_SCORES * group / candidates)
+        stage = max(stage, 1 << max(1, int(ample / group)).bit_length() - 1)
+        if stage * group < WITNESSES <= each:
+            stage = -(-WITNESSES // group)
+    return group, stage
 
 
 def race_candidates(
@@ -123,49 +70,55 @@ def race_candidates(
     """Race to the end, or until the budget, or `most` replications a candidate, would be passed.
 
     `job` has one run. Each round doubles the survivors' observations while the budget allows.
+    `most` does not stop a race that could promise nothing yet.
     """
-    group, stage = group_size(job), FIRST_STAGE
-    while len(candidates) * stage * group > job.left and (group > 1 or stage > 2):
-        group, stage = (group // 2, stage) if group > 1 else (group, stage // 2)
-    race = start(mean_scores(job, candidates, stage, group), tolerance, confidence)
+    group, stage = _first_stage(job, len(candidates), most)
+    event = job.engine.largest_event
+    first = mean_scores(job, candidates, stage, group)
+    race = ranking.start(first, tolerance, confidence, event and event / group, group)
+    audited = event is None and len(candidates) > 1 and stage * group < WITNESSES
+    reserve = min(_BATCHES[0] * WITNESSES, job.left) if audited and job.left >= 2 * WITNESSES else 0
     while not race.finished:
         job.record(candidates[race.alive[:1]])
         seen, survivors = race.counts[race.alive[0]], len(race.alive)
-        more = int(
-            min(max(seen, _FULL // group), job.left // (survivors * group), most / group - seen)
-        )
+        affordable = (job.left - reserve) // (survivors * group)
+        allowed = np.inf if race.doubt else most / group - seen
+        more = int(min(max(seen, _FULL // group), affordable, allowed))
         if more < max(1, seen // 8, min(seen, _FULL // group // 4)):
             break
-        more = min(1 << (more.bit_length() - 1), max(1, _MAX_SCORES // (64 * group)))
-        more = min(more, max(FIRST_STAGE, _MAX_SCORES // survivors))
-        race = observe(race, mean_scores(job, candidates[race.alive], more, group))
-    return race
+        more = min(1 << (more.bit_length() - 1), max(1, MAX_SCORES // (64 * group)))
+        more = min(more, max(FIRST_STAGE, MAX_SCORES // survivors))
+        race = ranking.observe(race, mean_scores(job, candidates[race.alive], more, group))
+    if audited and race.doubt is None:
+        race = _audit(job, candidates, race)
+    return _allow_for_transient(job, candidates, race)
 
 
-def conclusion(
-    race: Race, covers: str, budgeted: bool = True
-) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The guarantee, for a person and for a program. `covers` names the set of candidates,
-    and `budgeted` says whether the user's budget paid for the race."""
-    within = race.tolerance if race.finished else race.within
-    note = (
-        f"With probability {race.confidence:.4g} it is within {within:.3g} of the best of {covers}."
-    )
-    if budgeted and not race.finished:
-        note += (
-            f" The budget ran out before the tolerance of {race.tolerance:.3g} was reached, with "
-            f"{len(race.alive):,} candidates still in the race: a larger budget tightens this."
-        )
-    guarantee = {
-        "covers": covers,
-        "candidates": len(race.first),
-        "survivors": len(race.alive),
-        "confidence": race.confidence,
-        "tolerance": race.tolerance,
-        "within": within,
-        "reached": race.finished,
-    }
-    return (note,), {"guarantee": guarantee}
+def _audit(job: Job, candidates: NDArray[Any], race: Race) -> Race:
+    """Look for a rare event that a short first stage missed.
+
+    The leader meets `WITNESSES` new replications with as many rivals as the budget allows, from
+    the runner-up to the worst. If a difference turns out far more variable, the best of them wins.
+    """
+    rivals = np.array([c for c in np.argsort(-race.means, kind="stable") if c != race.alive[0]])
+    count = min(len(rivals), _BATCHES[2] - 1, job.left // WITNESSES - 1)
+    if count < 1:
+        return race._replace(doubt=Doubt.TOO_FEW)
+    chosen = np.append(race.alive[0], rivals[np.linspace(len(rivals) - 1, 0, count).astype(int)])
+    scores = mean_scores(job, candidates[chosen], WITNESSES // race.group, race.group)
+    before, after = ((x - x[0]).var(1, ddof=1) for x in (race.first[chosen], scores))
+    if (after <= _SURPRISE * before + ranking.rounding_variance(scores, scores[0])).all():
+        return race
+    return race._replace(alive=chosen[np.argsort(-scores.mean(1))], doubt=Doubt.SURPRISE)
+
+
+def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race:
+    """The race compares runs of finite length, and the promise is about the long run."""
+    bias = job.engine.transient(candidates[np.argsort(-race.means, kind="stable")])
+    spread = float(np.ptp(bias[~np.isnan(bias)])) if not np.isnan(bias).all() else 0.0
+    if spread > max(race.tolerance, race.within):
+        return race._replace(doubt=Doubt.TRANSIENT)
+    return race._replace(within=race.within + spread)
 
 
 @run_by_run
@@ -195,4 +148,4 @@ def run(
     most = np.inf if job.budget != usual else max(usual / 16, 4 * FIRST_STAGE * group_size(job))
     race = race_candidates(job, rows, tolerance, confidence, most)
     covers = "the whole space" if candidates is None else "the candidates given"
-    return Answer(Plan(job.problem, rows[race.alive[0]]), *conclusion(race, covers))
+    return Answer(Plan(job.problem, rows[race.alive[0]]), *guarantee.conclusion(race, covers))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxsim
 import learners
-from learners.search import select
+from learners.search import ranking
 from tests.support import bowl, compilations
 
 
@@ -16,9 +16,9 @@ def race_on(means, spreads, rng, tolerance=1.0, confidence=0.9):
         own = rng.standard_normal((len(alive), count)) * spreads[alive, None]
         return means[alive, None] + own + 50 * rng.standard_normal(count)
 
-    race = select.start(draw(np.arange(len(means)), 10), tolerance, confidence)
+    race = ranking.start(draw(np.arange(len(means)), 10), tolerance, confidence)
     while not race.finished:
-        race = select.observe(race, draw(race.alive, max(1, race.counts[race.alive[0]] // 4)))
+        race = ranking.observe(race, draw(race.alive, max(1, race.counts[race.alive[0]] // 4)))
     return race
 
 
@@ -36,19 +36,33 @@ def test_the_least_favourable_configuration(count, repetitions):
 
 def test_the_margin_by_hand():
     """n = 3 and β = 0.3/6 give aλ = (2/4)(20 − 1)·S² = 38. The lead is 0.5."""
-    race = select.start(np.array([[0.0, 0, 0], [-2.5, -0.5, 1.5]]), 7.0, 0.7)
+    race = ranking.start(np.array([[0.0, 0, 0], [-2.5, -0.5, 1.5]]), 7.0, 0.7)
     assert race.within == pytest.approx(38 / 3.5 / 3 + 3.5 - 0.5)
-    race = select.observe(race._replace(tolerance=0.1), np.array([[0.0] * 3, [-0.5] * 3]))
+    race = ranking.observe(race._replace(tolerance=0.1), np.array([[0.0] * 3, [-0.5] * 3]))
     assert race.within == pytest.approx(2 * np.sqrt(38 / 6) - 0.5)
     assert not race.finished
 
 
-def test_exact_ties_and_zero_variance_end():
-    rng = np.random.default_rng(0)
-    assert race_on(np.zeros(50), np.zeros(50), rng).counts.max() == 10
-    assert race_on(np.array([0, 7.0, 0]), np.zeros(3), rng).alive.tolist() == [1]
-    assert race_on(np.zeros(50), np.ones(50), rng).finished
-    assert select.start(np.zeros((4, 5)), None, 0.95).finished
+def test_a_difference_that_never_varied_decides_nothing_unless_events_are_bounded():
+    first = np.array([[7.0], [7], [0]]) + np.random.default_rng(0).standard_normal(100)
+    race = ranking.start(first, 1.0, 0.7)
+    assert (len(race.alive), race.doubt, race.finished) == (3, ranking.Doubt.NO_VARIANCE, False)
+    race = ranking.start(first, 1.0, 0.7, largest_event=50)
+    assert (race.alive.tolist(), race.doubt, race.finished) == ([0, 1], None, False)
+    assert race.within == pytest.approx(50 * np.log(2 * 6 / 0.3) / 100)
+    assert ranking.observe(race, np.zeros((2, 100))).finished
+
+
+def test_equal_means_with_noise_end():
+    assert race_on(np.zeros(50), np.ones(50), np.random.default_rng(0)).finished
+
+
+def test_only_the_leaders_losses_make_a_tail_heavy():
+    scores = np.random.default_rng(0).normal([[2.0], [0]], 1, (2, 400))
+    scores[1, 7] -= 300
+    assert ranking.start(scores, 10.0, 0.95).finished
+    scores[:, 7] = -300, 0
+    assert ranking.start(scores, 10.0, 0.95).doubt is ranking.Doubt.HEAVY_TAIL
 
 
 def test_a_hundred_thousand_candidates_in_a_few_compilations():

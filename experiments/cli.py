@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from experiments.encoding import spell_out_missing_characters
+
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -247,6 +249,7 @@ def reproduce(
 
 def main() -> None:
     """Bad input ends with status 2, and a failure of the work with 1; neither has a traceback."""
+    spell_out_missing_characters()
     try:
         app(prog_name="simoptax")
     except Exception as error:

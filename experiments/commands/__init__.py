@@ -3,6 +3,7 @@
 import warnings
 
 import jaxsim
+from jaxsim.errors import IntervalWarning
 
 jaxsim.use_all_cores()
-warnings.simplefilter("ignore", jaxsim.DriftWarning)  # the printed result carries it as a note
+warnings.simplefilter("ignore", IntervalWarning)  # the printed result carries it as a note

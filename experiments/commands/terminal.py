@@ -10,11 +10,12 @@ from typing import Any
 import rich.progress
 from rich.console import Console
 
+from experiments.files.writing import plain
 from jaxsim.engine.batch import Progress
 
 
 def print_json(content: Any) -> None:
-    print(json.dumps(content, allow_nan=False))
+    print(json.dumps(plain(content)))
 
 
 def print_result(result: Any, as_json: bool) -> None:
@@ -22,8 +23,7 @@ def print_result(result: Any, as_json: bool) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(str(result).encode(encoding, "replace").decode(encoding))
+        print(result)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
 from jaxsim.engine.batch import Engine, Progress
 from jaxsim.engine.evaluation import evaluate
-from jaxsim.errors import DriftWarning, InputError, NoExactSolution
+from jaxsim.errors import InputError, IntervalWarning, NoExactSolution
 from jaxsim.problem import Problem, as_problem
 from jaxsim.results import Evaluation
 from learners.job import Answer, Checkpoint
@@ -125,7 +125,7 @@ class _Group:
     def score(self, searched: bool, **options: Any) -> None:
         batch = (_WIDE_BATCH if self.problem.wide else _BATCH) if searched else 1
         decisions = np.stack(self.decisions)
-        with warnings.catch_warnings(action="ignore", category=DriftWarning):  # kept as a note
+        with warnings.catch_warnings(action="ignore", category=IntervalWarning):  # kept as a note
             for first in range(0, len(decisions), batch):
                 padded = np.minimum(first + np.arange(batch), len(decisions) - 1)
                 self.parts.append(evaluate(self.problem, decisions[padded], **options))

@@ -16,7 +16,7 @@ import numpy as np
 from experiments.files.writing import plain, stable_repr
 from experiments.scenarios import load_scenario
 from experiments.settings import change, is_scenario_key, scenario_keys, sweeps_key, sweeps_setting
-from jaxsim.engine.replication import schedule
+from jaxsim.engine.schedule import schedule
 from jaxsim.errors import InputError, unknown
 from jaxsim.problem import Model, Problem, as_problem
 from jaxsim.spec import Count, settings_checker, settings_of

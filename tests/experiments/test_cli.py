@@ -1,6 +1,9 @@
+import os
 import subprocess
 import sys
 import tomllib
+
+import pytest
 
 from tests.manual.pages import ROOT
 from tests.support import simoptax
@@ -25,3 +28,24 @@ def test_the_command_line_starts_without_the_slow_imports():
         [sys.executable, "-c", probe], cwd=ROOT, capture_output=True, text=True, check=True
     )
     assert finished.stdout.strip() == "set()"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "spelled"),
+    [
+        (["list"], "Thathachar-Sastry"),
+        (["evaluate", "inventory", "--decision", "10,0,10"], "+/-"),
+        (["solve", "größe.toml"], "gro\\xdfe.toml"),
+    ],
+)
+def test_a_terminal_that_is_not_utf8(arguments, spelled):
+    finished = subprocess.run(
+        [sys.executable, "-m", "experiments", *arguments],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+        encoding="ascii",
+    )
+    assert "Traceback" not in finished.stderr
+    assert spelled in finished.stdout + finished.stderr

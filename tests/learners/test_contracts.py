@@ -1,12 +1,15 @@
 """What every learner promises on every model that it fits."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import experiments
 import jaxsim
 from experiments import load_scenario
+from experiments.commands import optimization
 from experiments.shipped import SHIPPED
 from jaxsim.engine.batch import Engine
 from jaxsim.models import MODELS
@@ -40,18 +43,21 @@ def test_every_model_has_a_case_and_a_shipped_scenario():
     assert CASES.keys() == MODELS.keys() == {s.keys["model"] for s in SHIPPED.values()}
 
 
+PAIRS = [(model, name) for model in CASES for name in fitting(problem_of(model))]
+
+
+def settings_for(learner, problem):
+    if learner in ("select", "samw") and not problem.space.discrete:
+        return {"candidates": problem.space.axes(9)[0][:, None].tolist()}
+    return {"copies": 16} if learner == "neural-smart" else {}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "learner"), [(model, name) for model in CASES for name in fitting(problem_of(model))]
-)
+@pytest.mark.parametrize(("model", "learner"), PAIRS)
 def test_direction_constraints_budget_and_seed(model, learner, monkeypatch):
     problem, (*_, duration, poor) = problem_of(model), CASES[model]
     entry = fitting(problem)[learner]
-    budget, settings = BUDGETS[entry.counts], {}
-    if learner in ("select", "samw") and not problem.space.discrete:
-        settings = {"candidates": problem.space.axes(9)[0][:, None].tolist()}
-    if learner == "neural-smart":
-        settings = {"copies": 16}
+    budget, settings = BUDGETS[entry.counts], settings_for(learner, problem)
 
     simulated, run = [], Engine.run
 
@@ -72,11 +78,34 @@ def test_direction_constraints_budget_and_seed(model, learner, monkeypatch):
     np.testing.assert_array_equal(again.plan.decision, answer.plan.decision)
 
     try:
-        value = jaxsim.solve(*answer.plan[:2]).value.mean[0]
+        value = jaxsim.solve(*answer.plan).value.mean[0]
     except jaxsim.NoExactSolution:
-        value = jaxsim.evaluate(*answer.plan[:2], replications=16).value.mean[0]
+        value = jaxsim.evaluate(*answer.plan, replications=16).value.mean[0]
     best, worst = (jaxsim.solve(problem, x).value.mean[0] for x in (None, poor))
     assert (value - worst) / (best - worst) > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsim.DriftWarning")
+@pytest.mark.parametrize(("model", "learner"), PAIRS)
+def test_the_table_the_json_and_the_folder(model, learner, tmp_path, monkeypatch):
+    problem, duration = problem_of(model), CASES[model][2]
+    monkeypatch.setattr(optimization, "load_scenario", lambda name: problem)
+    options = ["--learner", learner, "--budget", BUDGETS[fitting(problem)[learner].counts]]
+    options += ["--duration", duration, "--warmup", duration / 10] if duration else []
+    for key, value in settings_for(learner, problem).items():
+        options += ["--set", f"{key}={value}"]
+
+    printed = simoptax("optimize", model, *options, "--json").json()
+    finished = simoptax("optimize", model, *options, "--out", tmp_path)
+    assert finished.status == 0
+    assert all(note in finished.out for note in printed["notes"])
+    assert json.loads((tmp_path / "result.json").read_text()) == printed
+    assert len(experiments.load_run(tmp_path).results) == 1
+    assert "<table" in (tmp_path / "report.html").read_text()
+    plan = experiments.load_policy(tmp_path, problem)
+    again = jaxsim.evaluate(*plan, duration=duration, warmup=duration and duration / 10)
+    assert again.value.mean[0] == pytest.approx(printed["results"][0]["mean"], rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_simulate_has_the_same_length_and_a_reverse_derivative():
 
     metrics, slope = run(jnp.array([2.0])), jax.grad(lambda x: run(x)["mean"])(jnp.array([2.0]))
     assert (metrics["measured"], metrics["taken"]) == (333, 1444)
-    assert slope[0] == pytest.approx(metrics["mean"] / 2, rel=1e-5)
+    assert slope[0] == pytest.approx(float(metrics["mean"]) / 2, rel=1e-5)
 
 
 def test_a_model_that_counts_steps_states_the_time_that_they_took():
@@ -131,6 +131,8 @@ def test_equal_replications_do_not_look_exact(tmp_path):
     )
     arguments = ("evaluate", path, "--decision", "0", "--replications", "300")
     with pytest.warns(jaxsim.NoVarianceWarning):
+        jaxsim.evaluate(load_scenario(path), [0], replications=300)
+    with warnings.catch_warnings(action="ignore", category=jaxsim.NoVarianceWarning):
         text, printed = simoptax(*arguments).out, simoptax(*arguments, "--json").json()
     assert "0 (no spread seen)" in text
     assert printed["results"][0]["all_equal"]

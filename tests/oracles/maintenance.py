@@ -32,6 +32,7 @@ class Plant:
         self.current = 0  # the product being made, or the last one made if all are stopped
         self.restart = None  # the event that an idle machine waits for
         self.idle_since = None
+        self.work_left = None  # on a part that a failure interrupted, if it is to be resumed
         self.totals = Counter()
         self.renew()
         env.process(self.machine())
@@ -89,8 +90,11 @@ class Plant:
     def produce(self):
         """Make one part, or fail and be repaired. Return whether the part was finished."""
         product = self.products[self.current]
-        work = product.production()
+        work = product.production() if self.work_left is None else self.work_left
+        self.work_left = None
         if self.age + work > self.life:
+            if self.scenario.get("interrupted", "lost") == "resumed":
+                self.work_left = self.age + work - self.life
             yield self.env.timeout(self.life - self.age)
             self.totals["failures"] += 1
             self.totals["reward"] -= self.scenario["repair_cost"]

@@ -6,7 +6,7 @@ repair that follows if it fails. A step that does not start at a decision epoch 
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +45,7 @@ class _State(NamedTuple):
     parts: Array
     age: Total
     life: Total
+    unfinished: Any  # the work left on an interrupted part, or 0; None where such a part is lost
 
 
 class _Noise(NamedTuple):
@@ -62,9 +63,8 @@ class ByActivity(WearingMachine):
 
     def init(self, stream: Stream) -> _State:
         zero, no = jnp.int32(0), jnp.array(False)
-        return _State(
-            (zero,) * len(self.buffers), zero, no, no, zero, *self.new_age_and_life(stream)
-        )
+        levels, (age, life) = (zero,) * len(self.buffers), self.new_age_and_life(stream)
+        return _State(levels, zero, no, no, zero, age, life, self.nothing_unfinished())
 
     def noise(self, stream: Stream) -> _Noise:
         first, second = stream.uniform(), stream.uniform()  # each serves activities that exclude
@@ -97,6 +97,10 @@ class ByActivity(WearingMachine):
         maintains = action == MAINTAIN
         idles, attempts = state.stopped & ~maintains, ~state.stopped & ~maintains
         work, life = pick(noise.production, state.product), state.life.value
+        unfinished = state.unfinished
+        if self.resumes:
+            work = jnp.where(unfinished > 0, unfinished, work)
+            unfinished = jnp.where(attempts, jnp.maximum(work - life, 0), unfinished)
         finishes, fails = attempts & (life >= work), attempts & (life < work)
         duration = jnp.where(finishes, work, life + noise.repair)
         duration = jnp.where(maintains, noise.maintenance, jnp.where(idles, noise.wait, duration))
@@ -126,6 +130,7 @@ class ByActivity(WearingMachine):
             ),
             age=state.age.plus(worked).restarted(renews, 0),
             life=state.life.minus(worked).restarted(renews, noise.life),
+            unfinished=unfinished,
         )
         idle = jnp.where(idles, duration, 0)
         return state, self.transition(served, fails, maintains, duration, idle)

@@ -6,7 +6,7 @@ arrival times are the noise, and the step only compares them with its duration.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,7 @@ class State(NamedTuple):
     parts: Array  # 0 after a failure, which the next step begins by repairing
     age: Total
     life: Total
+    unfinished: Any = None  # after a failure, the work left on the part, if it is to be resumed
 
 
 class Noise(NamedTuple):
@@ -37,7 +38,8 @@ class Noise(NamedTuple):
 
 class ByPart(WearingMachine):
     def init(self, stream: Stream) -> State:
-        return State((jnp.int32(1),), jnp.int32(1), *self.new_age_and_life(stream))
+        age, life = self.new_age_and_life(stream)
+        return State((jnp.int32(1),), jnp.int32(1), age, life, self.nothing_unfinished())
 
     def noise(self, stream: Stream) -> Noise:
         stop = stream.uniform()  # a step has a repair or a maintenance, never both
@@ -66,8 +68,11 @@ class ByPart(WearingMachine):
         room = jnp.where(level == size, noise.arrivals[size - self.resume_at - 1], 0)
         start = larger(stop, room)
         life = state.life.restarted(renews, noise.life)
-        finishes = life.value >= noise.production
-        duration = start + smaller(life.value, noise.production)
+        work = noise.production
+        if self.resumes:
+            work = jnp.where(repairs, state.unfinished, work)
+        finishes = life.value >= work
+        duration = start + smaller(life.value, work)
         left = level
         for arrival in noise.arrivals:
             left = jnp.where(arrival <= duration, left - 1, left)
@@ -77,7 +82,8 @@ class ByPart(WearingMachine):
             parts=jnp.where(
                 finishes, jnp.where(renews, 1, jnp.minimum(state.parts + 1, MAX_COUNT)), 0
             ),
-            age=state.age.restarted(renews, 0).plus(noise.production),
-            life=life.minus(noise.production),
+            age=state.age.restarted(renews, 0).plus(work),
+            life=life.minus(work),
+            unfinished=work - life.value if self.resumes else None,
         )
         return state, self.transition([level - left], repairs, maintains, duration, start - stop)

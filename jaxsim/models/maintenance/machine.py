@@ -33,6 +33,7 @@ class WearingMachine(DecisionProcess):
     buffers: tuple[int, ...] = static()
     resume_at: int = static()  # of a single product
     long_lived: bool = static()  # whether `age` and `life` carry their rounding errors
+    resumes: bool = static()  # whether a part that a failure interrupts is finished after repair
     last_count: Any  # a table's last column stands for this count or more; None for no table
 
     @property
@@ -42,6 +43,10 @@ class WearingMachine(DecisionProcess):
     def new_age_and_life(self, stream: Stream) -> tuple[Total, Total]:
         life = self.time_to_failure(stream.uniform())
         return Total.of(jnp.zeros_like(life), self.long_lived), Total.of(life, self.long_lived)
+
+    def nothing_unfinished(self) -> Array | None:
+        """Return the first `unfinished` of a state. Where parts are lost, it takes no array."""
+        return jnp.zeros(()) if self.resumes else None
 
     def has_choice(self, state: Any) -> Array:
         """Whether this step starts at a decision epoch."""

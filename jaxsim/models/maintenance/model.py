@@ -59,6 +59,7 @@ class Maintenance(Model):
     repair: Random
     maintenance: Random
     decide: Literal["after_part", "before_every_start"]
+    interrupted: Literal["lost", "resumed"] = "lost"
     policy: Literal["count_thresholds", "age"]
     max_threshold: Positive
     products: tuple[Product, ...] = Field(min_length=1, max_length=20)
@@ -111,6 +112,7 @@ class Maintenance(Model):
             "buffers": tuple(product.buffer for product in self.products),
             "resume_at": first.resume_level,
             "long_lived": self._long_lived,
+            "resumes": self.interrupted == "resumed",
             "last_count": last_count if single and last_count * first.buffer < _MAX_TABLE else None,
         }
         if single and self.decide == "after_part" and first.buffer <= by_part.MAX_BUFFER:
@@ -141,6 +143,18 @@ class Maintenance(Model):
             **options,
         )
 
+    @property
+    def _never(self) -> float:
+        """An age that no life reaches, which stands for never maintaining."""
+        return float(2 * self.time_to_failure.knots()[-1])
+
+    def never_maintain(self) -> Plan:
+        """Return the policy that runs the machine to failure, for `evaluate` or `solve`."""
+        decision = np.array([self._never])
+        control = self.problem().control
+        assert control is not None
+        return Plan(control.families[_AGE](decision), decision, meaning="never maintain")
+
     def problem(self) -> Problem:
         process, solver = self._process(), Solver(self)
         # Maintaining a new machine again and again, in no time, would stop the clock.
@@ -149,12 +163,14 @@ class Maintenance(Model):
         def by_age(age: NDArray[Any]) -> Problem:
             most = max(age[0], self.max_threshold if self.policy == "age" else 0)
             space = reals(_AGE, 1e-6 * most if stalls else 0, most)
-            return self._under(control, machine.age_policy, space)
+            return self._under(control, machine.age_policy, space, exact=Exact(of_age, unsolved))
+
+        def of_age(age: NDArray[Any]) -> dict[str, float]:
+            never = age[0] >= self._never * (1 - 1e-6)  # the decision was rounded to float32
+            return solver.of_never_maintaining() if never else unsolved()
 
         def age_plan(age: float, **details: float) -> Plan:
-            """An age that no life reaches stands for never."""
-            never = 2 * self.time_to_failure.knots()[-1]
-            decision = np.array([min(age, never)])
+            decision = np.array([min(age, self._never)])
             problem = by_age(decision)
             problem = replace(problem, space=problem.space.replace(movable=()))
             meaning = "never maintain" if age == np.inf else ""
@@ -191,14 +207,15 @@ class Maintenance(Model):
         )
         rules = {"age-replacement": age_replacement, "cor": cor}
         if self.policy == "age":
-            return replace(by_age(np.zeros(1)), heuristics=rules, exact=Exact(unsolved, unsolved))
+            return replace(by_age(np.zeros(1)), heuristics=rules)
         space = integers("count_thresholds", [int(stalls)] * process.buffers[0], self.max_threshold)
         if process.table_shape is not None:
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
         exact = Exact(solver.of_thresholds, lambda: solver.optimum(space), quick)
         problem = self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
-        if isinstance(process, by_part.ByPart) and self.max_threshold <= packed.MAX_THRESHOLD:
+        packs = self.max_threshold <= packed.MAX_THRESHOLD and not process.resumes
+        if isinstance(process, by_part.ByPart) and packs:
             problem = replace(problem, wide=packed.PackedThresholds(**vars(problem.simulator)))
         return problem
 

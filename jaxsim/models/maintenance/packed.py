@@ -2,7 +2,8 @@
 
 XLA gives each array of a state or a sum its own kernel, which recomputes all that it needs. Here
 every whole number is a bit field of one word, and the next action is chosen in the kernel of that
-word, which leaves little for those of the life and the time.
+word, which leaves little for those of the life and the time. The state has no place for an
+interrupted part, so this layout is only for systems that lose it.
 """
 
 from typing import NamedTuple

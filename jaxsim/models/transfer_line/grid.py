@@ -125,7 +125,9 @@ class GridLine(PartsLine, GridSimulator):
             return rings, (last, sums | {"time": (last[0] - first[0], last[1] - first[1])})
 
         (rings, latest), groups = state.history, jnp.arange(shape.groups, dtype=jnp.uint32)
-        rings, (latest, sums) = lax.scan(run_group, rings, (groups, used, state.slot, reach, latest))
+        rings, (latest, sums) = lax.scan(
+            run_group, rings, (groups, used, state.slot, reach, latest)
+        )
         sums |= {"finished": jnp.full((), LOT, float), "working": lot.working, "down": lot.down}
         return State(wear, (rings, latest), (state.slot + LOT) % used), sums
 

@@ -139,7 +139,9 @@ class MachineTimes(Pytree):
         left = larger(life.value, -starts[0])  # rounding must not put a failure before the span
         carry = (left, wear.repair, jnp.zeros_like(work), jnp.zeros_like(left), LOT + span)
         left, repair, by_part, down, _ = lax.while_loop(lambda c: (c[0] < 0).any(), fail, carry)
-        return Wear(life._replace(value=left), repair), Lot((work + by_part).reshape(len(work), -1), starts[0], down)
+        return Wear(life._replace(value=left), repair), Lot(
+            (work + by_part).reshape(len(work), -1), starts[0], down
+        )
 
 
 def _work_from(work: Array) -> Array:

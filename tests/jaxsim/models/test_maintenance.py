@@ -100,12 +100,39 @@ def uneven(**changes):
     return load_scenario("maintenance-1").replace(**keys | changes)
 
 
+@pytest.mark.parametrize("interrupted", ["lost", "resumed"])
 @pytest.mark.parametrize("decide", ["after_part", "before_every_start"])
-def test_any_table_is_valued_exactly_in_both_modes(decide):
-    problem = with_table(uneven(decide=decide).problem())
+def test_any_table_is_valued_exactly_in_every_mode(decide, interrupted):
+    problem = with_table(uneven(decide=decide, interrupted=interrupted).problem())
     table = np.zeros(problem.control.process.table_shape, int)
     table[4, 2] = table[2, 4] = table[1, 7] = table[3, 5:9] = table[:, -1] = 1
     assert_simulation_is_exact(problem, table.ravel())
+
+
+@pytest.mark.parametrize(
+    ("system", "resumed"),
+    [(10, 0.01548), (11, 0.01577), (12, 0.01608), (13, 0.01633), (14, 0.01639)],
+)
+def test_never_maintaining_is_valued_exactly(system, resumed):
+    def value(**changes):
+        plan = load_scenario(f"maintenance-{system}").replace(**changes).never_maintain()
+        return jaxsim.solve(plan.problem, plan.decision).value.mean[0]
+
+    assert value() == pytest.approx(REFERENCE[system - 1][3], rel=1e-6)
+    # These references come from an independent simulation, and carry its noise.
+    assert value(interrupted="resumed") == pytest.approx(resumed, abs=1e-4)
+
+
+def frail(**changes):
+    """Most parts are interrupted, many of them more than once, and each is resumed."""
+    return uneven(time_to_failure=Gamma(shape=2, mean=1.5), interrupted="resumed", **changes)
+
+
+@pytest.mark.parametrize("decide", ["after_part", "before_every_start"])
+def test_a_part_is_resumed_as_often_as_it_takes(decide):
+    model = frail(decide=decide, repair=Constant(value=0.4), repair_cost=0.2, maintenance_cost=0.1)
+    assert_simulation_is_exact(model, [[3, 2, 2, 1]])
+    assert model.problem().wide is None
 
 
 @pytest.mark.slow
@@ -123,8 +150,21 @@ def test_a_large_buffer_and_a_count_beyond_the_table():
         (uneven(time_to_failure=Weibull(shape=2.5, scale=20)), [9, 6, 5, 2], 30_000),
         (uneven(policy="age", max_threshold=50), [9.5], 30_000),
         (load_scenario("five-products-1"), [70], 60_000),
+        (uneven(policy="age", max_threshold=50, interrupted="resumed"), [10.5], 40_000),
+        (
+            uneven(
+                products=[
+                    Product(demand_rate=0.1, production=Constant(value=6), buffer=3, revenue=9),
+                    Product(demand_rate=0.2, production=Exponential(mean=1), buffer=2, revenue=4),
+                ],
+                policy="age",
+                interrupted="resumed",
+            ),
+            [8.5],
+            50_000,
+        ),
     ],
-    ids=["weibull", "age", "five products"],
+    ids=["weibull", "age", "five products", "resumed", "two products, resumed"],
 )
 def test_agreement_with_simpy(model, decision, duration):
     runs = [oracle.simulate(model.to_dict(), decision, duration, seed, 2000) for seed in range(16)]

@@ -1,0 +1,203 @@
+"""The cycle from one renewal to the next as matrices, for one product with integer gamma shapes.
+
+Production and life are written as exponential phases, which makes one part an absorbing chain.
+
+A *state* is a (buffer level, life phase) pair just after a part is finished. A *start* is how a
+new machine begins to produce: at a level below the buffer and, where an interrupted part is
+resumed, in a phase of production. An *outcome* is a row that holds the probability of each start
+of the next cycle, followed by the mean amounts that are added up to then.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+from scipy.sparse import linalg
+
+from jaxsim.distributions import Distribution, Exponential, Gamma
+from jaxsim.errors import NoExactSolution
+
+if TYPE_CHECKING:
+    from jaxsim.models.maintenance.model import Maintenance, Product
+
+Floats = NDArray[np.float64]
+
+NEGLIGIBLE = 1e-14  # a cycle is followed until it goes on with less than this probability
+_MAX_STATES = 1500
+_MAX_PHASES = 100
+_MAX_PARTS = 5000  # in a mean life
+_TIME, _SERVED, _IDLE, _FAILURES, _MAINTENANCES = range(5)
+
+
+class Stage(NamedTuple):
+    """An activity, with a row for each place from which it may begin."""
+
+    leads_to: Floats  # the probability of each place in which it ends
+    adds: Floats
+
+
+class Cycle(NamedTuple):
+    """In `first` and `produce`, a finished part leads to a state and a failure adds an outcome."""
+
+    first: Stage  # [starts, states] and [starts, outcome]
+    produce: Stage  # [states, states] and [states, outcome]; a full buffer waits for room first
+    maintain: Floats  # [levels, outcome]
+    maintain_after_wait: Floats | None  # [outcome], if the end of that wait is a decision epoch
+    resume_at: int
+
+    @property
+    def starts(self) -> int:
+        return len(self.first.adds)
+
+    def endings(self, maintains: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Floats]:
+        """Return the levels at which a decision ends the cycle, and their outcomes.
+
+        Args:
+            maintains: whether the policy maintains at each level, shape [..., levels].
+
+        Returns:
+            Shapes [..., levels] and [..., levels, outcome]. Where the cycle goes on, the outcome
+            is zero.
+        """
+        ends, outcomes = maintains, maintains[..., None] * self.maintain
+        if self.maintain_after_wait is not None:
+            later = maintains[..., self.resume_at] & ~maintains[..., -1]
+            ends = maintains.copy()
+            ends[..., -1] |= later
+            outcomes[..., -1, :] += later[..., None] * self.maintain_after_wait
+        return ends, outcomes
+
+    def advance(self, so_far: Stage, maintains: NDArray[np.bool_]) -> Stage:
+        """Extend a cycle that began with `first` by one decision and the attempt at a part."""
+        ends, outcomes = self.endings(maintains)
+        mass = so_far.leads_to.reshape(self.starts, len(ends), -1)
+        going = (mass * ~ends[:, None]).reshape(self.starts, -1)
+        adds = so_far.adds + mass.sum(2) @ outcomes + going @ self.produce.adds
+        return Stage(going @ self.produce.leads_to, adds)
+
+    def long_run(self, outcomes: Floats) -> Floats:
+        """Return the mean amounts of a cycle, given its outcomes [..., starts, outcome]."""
+        balance = outcomes[..., : self.starts].swapaxes(-1, -2) - np.eye(self.starts)
+        balance[..., 0, :] = 1
+        shares = np.linalg.solve(balance, np.eye(self.starts, 1))
+        return (shares * outcomes[..., self.starts :]).sum(-2)
+
+    def summing(self, weights: Floats) -> "Cycle":
+        """Return the same cycle with fewer amounts: the sums `amounts @ weights`."""
+
+        def summed(rows: Floats) -> Floats:
+            return np.concatenate(
+                [rows[..., : self.starts], rows[..., self.starts :] @ weights], -1
+            )
+
+        after_wait = self.maintain_after_wait
+        return Cycle(
+            Stage(self.first.leads_to, summed(self.first.adds)),
+            Stage(self.produce.leads_to, summed(self.produce.adds)),
+            summed(self.maintain),
+            None if after_wait is None else summed(after_wait),
+            self.resume_at,
+        )
+
+
+def _phases(time: Distribution) -> tuple[int, float]:
+    if isinstance(time, Exponential):
+        return 1, time.rate
+    if isinstance(time, Gamma) and time.shape % 1 == 0 and time.shape <= _MAX_PHASES:
+        return int(time.shape), time.rate
+    raise NoExactSolution(
+        "the exact solver needs production and time_to_failure to be exponential, or erlang or "
+        f"gamma with a whole shape of at most {_MAX_PHASES}: use evaluate or optimize"
+    )
+
+
+def _stop(product: "Product", time: Distribution, counter: int) -> Stage:
+    """A repair or a maintenance, from level to level: demand goes on, and nothing is made."""
+    rate, levels = product.demand_rate, np.arange(product.buffer + 1)
+    grid = np.linspace(0, 2 * len(levels) + 50, 400) / rate
+
+    def at_least(n: int) -> float:  # the n-th demand comes before the stop ends
+        def density(t: Any) -> Any:
+            return rate * np.exp(special.xlogy(n - 1, rate * t) - rate * t - special.gammaln(n))
+
+        return time.survival_integral(grid, density)[-1]
+
+    tail = np.array([1, *map(at_least, levels[1:]), 0])
+    drop = levels[:, None] - levels
+    leads_to = np.where(drop >= 0, -np.diff(tail)[drop], 0)
+    leads_to[:, 0] = tail[:-1]
+    adds = np.zeros((len(levels), 5))
+    adds[:, _TIME], adds[:, counter] = time.mean, 1
+    adds[:, _SERVED] = levels - leads_to @ levels
+    return Stage(leads_to, adds)
+
+
+def _wait(product: "Product") -> Stage:
+    """A stopped machine waits for the level to fall to `resume_at`, from level to level."""
+    levels = np.arange(product.buffer + 1)
+    excess = np.maximum(levels - product.resume_level, 0)
+    adds = np.zeros((len(levels), 5))
+    adds[:, _SERVED] = excess
+    adds[:, _TIME] = adds[:, _IDLE] = excess / product.demand_rate
+    return Stage(np.eye(len(levels))[levels - excess], adds)
+
+
+def _attempts(model: "Maintenance") -> tuple[Stage, Stage]:
+    """The attempt at a part, with any repair: from each start, and from each state."""
+    product, resumes = model.products[0], model.interrupted == "resumed"
+    (lives, wear), (phases, pace) = _phases(model.time_to_failure), _phases(product.production)
+    levels, states = product.buffer + 1, (product.buffer + 1) * lives
+    if states > _MAX_STATES or model.parts_in_a_life > _MAX_PARTS:
+        raise NoExactSolution(
+            f"the exact solver takes (buffer + 1) × life shape up to {_MAX_STATES:,}, and a "
+            f"mean life of up to {_MAX_PARTS:,} parts: use evaluate or optimize"
+        )
+    if resumes and product.buffer * phases > _MAX_STATES:
+        raise NoExactSolution(
+            f'with interrupted = "resumed", the exact solver takes buffer × production shape up '
+            f"to {_MAX_STATES:,}: use evaluate or optimize"
+        )
+    demand = product.demand_rate * (np.arange(levels) > 0)
+    leaving = sparse.kron(sparse.diags_array([demand, -demand[1:]], offsets=[0, -1]), np.eye(lives))
+    leaving += sparse.kron(sparse.eye_array(levels), wear * (np.eye(lives) - np.eye(lives, k=1)))
+    in_one_phase = linalg.inv(sparse.csc_array(leaving + pace * sparse.eye_array(states))).toarray()
+
+    repair, new = _stop(product, model.repair, _FAILURES), lives * np.arange(product.buffer)
+    restarts = np.zeros((states, phases if resumes else 1, product.buffer))
+    reaches, adds, firsts = np.eye(states), np.zeros((states, 5)), []
+    for phase in range(phases):
+        spent = reaches @ in_one_phase
+        reaches, time_at = pace * spent, spent.reshape(states, levels, lives)
+        fails = wear * time_at[:, :, -1]
+        restarts[:, phase if resumes else 0] += fails @ repair.leads_to[:, :-1]
+        adds += fails @ repair.adds
+        adds[:, _TIME] += spent.sum(1)
+        adds[:, _SERVED] += time_at.sum(2) @ demand
+        if resumes or phase == phases - 1:  # a part with only these phases left is now finished
+            later = np.roll(restarts[new], phases - 1 - phase, axis=1).reshape(len(new), -1)
+            firsts.append((reaches[new], np.hstack([later, adds[new]])))
+    reaches_first, adds_first = map(np.vstack, zip(*firsts[::-1], strict=True))
+    joins = np.eye(states, k=lives)  # the part joins the buffer
+    from_states = Stage(reaches @ joins, np.hstack([restarts.reshape(states, -1), adds]))
+    return Stage(reaches_first @ joins, adds_first), from_states
+
+
+def cycle_of(model: "Maintenance") -> Cycle:
+    """Build the cycle. Its amounts are time, demands served, idle time, failures, maintenances."""
+    if len(model.products) > 1:
+        raise NoExactSolution("the exact solver takes one product: use evaluate or optimize")
+    product, (first, attempt) = model.products[0], _attempts(model)
+    starts, wait, resume_at = len(first.adds), _wait(product), product.resume_level
+
+    leads_to, adds = _stop(product, model.maintenance, _MAINTENANCES)
+    adds[-1] += leads_to[-1] @ wait.adds  # begun at a full buffer, it leaves the machine stopped
+    leads_to[-1] = leads_to[-1] @ wait.leads_to
+    maintain = np.hstack([np.pad(leads_to[:, :-1], ((0, 0), (0, starts - product.buffer))), adds])
+
+    states = np.arange(len(attempt.adds)).reshape(product.buffer + 1, -1)
+    waited = np.append(np.zeros(starts), wait.adds[-1])
+    attempt.leads_to[states[-1]] = attempt.leads_to[states[resume_at]]
+    attempt.adds[states[-1]] = waited + attempt.adds[states[resume_at]]
+    after_wait = waited + maintain[resume_at] if model.decide == "before_every_start" else None
+    return Cycle(first, attempt, maintain, after_wait, resume_at)

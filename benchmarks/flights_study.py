@@ -23,21 +23,20 @@ def found(problem: Problem, learner: str, runs: int) -> list[np.ndarray]:
 
 
 def against_emsr(system: int, runs: int) -> list[str]:
-    """The gain over the best of EMSR-a and EMSR-b, each with and without overbooking."""
+    """The gain over the best of EMSR-a and EMSR-b, with and without overbooking.
+
+    The rules run under standard nesting, on the same flights as the limits that were found.
+    """
     problem = load_scenario(f"airline-{system}").problem()
-    rules = [
-        rule(overbook=o).decision for rule in problem.heuristics.values() for o in (False, True)
-    ]
+    plans = [rule(overbook=o) for rule in problem.heuristics.values() for o in (False, True)]
+    rules = jaxsim.evaluate(plans[0].problem, [plan.decision for plan in plans])
+    best, revenue = rules.samples[rules.value.mean.argmax()], rules.value.mean.max()
     cells = []
     for learner in LEARNERS:
-        scored = jaxsim.evaluate(problem, rules + found(problem, learner, runs))
-        means = scored.value.mean
-        rule, worst = means[: len(rules)].argmax(), len(rules) + means[len(rules) :].argmin()
-        gain = scored.difference(worst, rule)
-        cells.append(
-            f"{100 * gain.mean / means[rule]:+.3f} ± {100 * gain.half_width / means[rule]:.3f}"
-        )
-    return [f"{means[rule]:.2f}", *cells]
+        scored = jaxsim.evaluate(problem, found(problem, learner, runs))
+        gain = jaxsim.Estimate.of(scored.samples[scored.value.mean.argmin()].astype(float) - best)
+        cells.append(f"{100 * gain.mean / revenue:+.3f} ± {100 * gain.half_width / revenue:.3f}")
+    return [f"{revenue:.2f}", *cells]
 
 
 def against_optimum(system: int, runs: int) -> list[str]:

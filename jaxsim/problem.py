@@ -1,6 +1,6 @@
 """The first interface: a problem is a decision space, an objective and a pure simulator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
@@ -158,6 +158,12 @@ class Problem:
     control: "Control | None" = None  # the decision process behind the simulator, if any
     runner: "Callable[[], Runner] | None" = None
     """Who runs the replications, if not the compiled simulator. Each engine makes its own."""
+    families: Mapping[str, Callable[[NDArray[Any]], "Problem"]] = field(default_factory=dict)
+    """The model's other policy families by the name of their space, each built for a decision."""
+    variants: Mapping[str, tuple[str, Mapping[str, Any]]] = field(default_factory=dict)
+    """Further baselines of a report, by label: the name of a heuristic, and its settings."""
+    starts: Callable[[], Sequence[NDArray[Any]]] | None = None
+    """Decisions from which a search may start. By default, the heuristics' plans in this space."""
 
 
 class Plan(NamedTuple):

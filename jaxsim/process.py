@@ -117,7 +117,7 @@ class Control:
     tabulate: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # a decision as such a table
     nearest: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # and the way back, if not exact
     families: Mapping[str, Callable[[NDArray[Any]], Problem]] = field(default_factory=dict)
-    """The model's other policy families by the name of their space, each built for a decision."""
+    """The `Problem.families` of every problem on this process."""
     table_axes: tuple[str, ...] = ()  # what the table's axes count
     action_names: tuple[str, ...] = ()
 
@@ -148,6 +148,7 @@ def controlled(
         sign=objective.sign,
         unpack=unpack,
     )
+    options.setdefault("families", control.families)
     return Problem(simulator, space, objective, length, control=control, **options)
 
 

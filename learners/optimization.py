@@ -115,4 +115,9 @@ def optimize(
 def _baselines(problem: Problem, learner: str, baseline: ArrayLike | None) -> dict[str, Plan]:
     if baseline is not None:
         return {"baseline": Plan(problem, problem.space.check([np.ravel(baseline)])[0])}
-    return {name: rule() for name, rule in problem.heuristics.items() if name != learner}
+    rules = problem.heuristics
+    plans = {name: rule() for name, rule in rules.items() if name != learner}
+    for label, (name, settings) in problem.variants.items():
+        if name in rules:
+            plans[label] = rules[name](**settings)
+    return plans

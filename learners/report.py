@@ -18,7 +18,7 @@ class Finding(NamedTuple):
 
 
 def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -> Finding:
-    """The improvement over each baseline, paired on common noise. Positive is better."""
+    """The improvement over each baseline, on common random numbers. Positive is better."""
     notes, details = [], {}
     for name, (plan, other) in baselines.items():
         sign = scored.problem.objective.sign
@@ -27,6 +27,7 @@ def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -
         decision = f"{other.problem.space.name.replace('_', ' ')} {show(other.decisions[0])}"
         notes.append(f"Gain over {name} ({plan.meaning or decision}): {better}, paired.")
         details[name] = {
+            "family": other.problem.space.name,
             "decision": other.decisions[0].tolist(),
             **other.value.at(0).to_dict(),
             "gain": better.to_dict(),

@@ -5,6 +5,7 @@ are derived from them.
 """
 
 import contextlib
+import copy
 import json
 import logging
 import reprlib
@@ -20,6 +21,7 @@ from numpy.typing import NDArray
 
 from experiments.comparison.cell import Failure, Record, environment
 from experiments.files.writing import PARTIAL, json_bytes, npz_bytes, parse_npz, write_atomically
+from experiments.scenarios import from_keys
 from jaxsim.errors import InputError
 
 T = TypeVar("T")
@@ -162,7 +164,7 @@ def claim(path: Path, configuration: Mapping[str, Any]) -> Iterator[RunFolder]:
         manifest = folder.manifest()
         if manifest is None:
             folder._write_twice(_MANIFEST, json_bytes(new_manifest(configuration)))
-        elif difference := _difference(manifest["configuration"], configuration):
+        elif difference := _difference(_with_defaults(manifest, configuration), configuration):
             raise InputError(
                 f"{path} holds a run with another configuration ({difference}): "
                 "repeat its command to resume it, or use another folder"
@@ -203,6 +205,16 @@ def _lock(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _with_defaults(manifest: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the manifest's configuration, with the defaults of keys added since."""
+    configuration = copy.deepcopy(manifest["configuration"])
+    if configuration != wanted:
+        for scenario in configuration.get("scenarios", {}).values():
+            with contextlib.suppress(KeyError, InputError):  # a problem or a model of the user's
+                scenario["keys"] = from_keys(scenario["keys"]).to_dict()
+    return configuration
 
 
 def _difference(there: Any, here: Any, place: str = "") -> str | None:

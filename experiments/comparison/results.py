@@ -257,7 +257,9 @@ def gap_label(described: Any) -> str:
 
 def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]:
     """A title and a table of text for each scenario, for a person."""
-    estimated = set(comparison.results.loc[comparison.results["exact"].isna(), "cell"])
+    results = comparison.results
+    estimated = set(results.loc[results["exact"].isna(), "cell"])
+    families = results.groupby("cell")["family"].agg(lambda names: " or ".join(sorted(set(names))))
 
     def words(row: Any) -> list[str]:
         if row["status"] != "finished":
@@ -280,7 +282,9 @@ def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]
         known = next((row for row in rows if row["status"] == "finished"), rows[0])
         columns = ["learner", "runs", objective_label(known), "gain", gap_label(known), "spent"]
         title = f"{scenario} ({'higher' if known['direction'] == 'max' else 'lower'} is better)"
-        yield title, pd.DataFrame(map(words, rows), columns=columns)
+        table = pd.DataFrame(map(words, rows), columns=columns)
+        used = [families.get(row["cell"], "").replace("_", " ") for row in rows]
+        yield title, table.assign(**{"policy family": used}) if len({*used} - {""}) > 1 else table
 
 
 def load_run(folder: str | Path) -> Comparison:

@@ -12,12 +12,11 @@ from learners.control import network
 
 def plan_in(problem: Problem, family: str, decision: NDArray[Any]) -> Plan:
     """A decision with the problem of its family, which goes by the name of its space."""
-    control = problem.control
-    if control and family in control.families:
-        return Plan(control.families[family](decision), decision)
+    if family in problem.families:
+        return Plan(problem.families[family](decision), decision)
     if family == problem.space.name:
         return Plan(problem, decision)
-    if control and family == network.FAMILY:
+    if problem.control and family == network.FAMILY:
         return Plan(network.with_network(problem, len(decision)), decision)
     if family == "actions" and has_table(problem):
         return Plan(with_table(problem), decision)

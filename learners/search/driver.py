@@ -161,8 +161,10 @@ def _random_decisions(space: Space, keys: Array, count: int) -> Array:
 
 
 def heuristic_decisions(job: Job) -> list[NDArray[Any]]:
-    """What the model's heuristics recommend, where that lies in the problem's own space."""
+    """Return the model's starting points, or else its heuristics' plans in the problem's space."""
     problem = job.problem
+    if problem.starts is not None:
+        return [decision for decision in problem.starts() if problem.space.contains(decision)]
     plans = [heuristic() for heuristic in problem.heuristics.values()]
     own = [plan.decision for plan in plans if plan.problem.space.name == problem.space.name]
     return [decision for decision in own if problem.space.contains(decision)]

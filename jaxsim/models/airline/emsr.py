@@ -1,4 +1,8 @@
-"""Belobaba's expected marginal seat revenue rules (report SOPTL-05-02, Appendix A)."""
+"""Belobaba's expected marginal seat revenue rules (report SOPTL-05-02, Appendix A).
+
+Their limits are made for standard nesting, and always run under it. Under total nesting the same
+numbers would keep seats for the whole horizon's expensive requests even after most have booked.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +12,10 @@ from numpy.typing import NDArray
 
 from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
 from jaxsim.problem import Plan, Problem
+from jaxsim.space import show
+
+FAMILY = "standard_nesting_limits"
+"""The policy family of these rules on a flight whose own nesting is another."""
 
 Protection = Callable[[float, NDArray[Any], NDArray[Any]], int]
 """(a fare, the dearer fares, their expected requests) → the seats to keep from that fare."""
@@ -30,7 +38,10 @@ def pooled(fare: float, fares: NDArray[Any], requests: NDArray[Any]) -> int:
 
 
 def limits(terms: Terms, protection: Protection, overbook: bool) -> NDArray[np.int32]:
-    """The seats less those protected, between 0 and `max_limit`, in the scenario's order."""
+    """The seats less those protected, between 0 and `max_limit`, in the scenario's order.
+
+    Under partitioned nesting, each class gets the difference from the next cheaper limit.
+    """
     seats = terms.capacity
     if overbook:
         showing = 1 - np.average(terms.cancel_probabilities, weights=terms.requests)
@@ -42,14 +53,33 @@ def limits(terms: Terms, protection: Protection, overbook: bool) -> NDArray[np.i
     return terms.as_written(np.minimum(own, terms.max_limit)).astype(np.int32)
 
 
-def heuristics(terms: Terms, problem: Problem) -> dict[str, Callable[..., Plan]]:
+def starts(terms: Terms) -> list[NDArray[np.int32]]:
+    """Return both rules' limits for the flight's own nesting, as starting points of a search."""
+    return [limits(terms, protection, overbook=False) for protection in (one_by_one, pooled)]
+
+
+def variants(terms: Terms) -> dict[str, tuple[str, dict[str, bool]]]:
+    """Return the overbooking rules as further baselines, if anybody cancels."""
+    cancels = terms.requests @ terms.cancel_probabilities > 0
+    rules = ("emsr-a", "emsr-b") if cancels else ()
+    return {f"{rule}, overbooked": (rule, {"overbook": True}) for rule in rules}
+
+
+def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Callable[..., Plan]]:
+    """Return both rules by name. `standard` gives the same flight under standard nesting."""
+
+    def plan(protection: Protection, overbook: bool) -> Plan:
+        decision = limits(terms._replace(nesting="standard"), protection, overbook)
+        meaning = f"limits {show(decision)} under standard nesting, not {terms.nesting}"
+        return Plan(standard(), decision, meaning="" if terms.nesting == "standard" else meaning)
+
     def emsr_a(*, overbook: bool = False) -> Plan:
         """EMSR-a: protect seats for each dearer class by itself, by Littlewood's rule.
 
         Args:
             overbook: share out capacity / (1 − mean cancellation probability) seats.
         """
-        return Plan(problem, limits(terms, one_by_one, overbook))
+        return plan(one_by_one, overbook)
 
     def emsr_b(*, overbook: bool = False) -> Plan:
         """EMSR-b: protect seats for the dearer classes together, at their mean fare.
@@ -57,6 +87,6 @@ def heuristics(terms: Terms, problem: Problem) -> dict[str, Callable[..., Plan]]
         Args:
             overbook: share out capacity / (1 − mean cancellation probability) seats.
         """
-        return Plan(problem, limits(terms, pooled, overbook))
+        return plan(pooled, overbook)
 
     return {"emsr-a": emsr_a, "emsr-b": emsr_b}

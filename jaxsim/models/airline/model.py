@@ -1,6 +1,7 @@
 """The flight leg of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 4)."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -72,16 +73,34 @@ class Airline(Model):
 
     def problem(self) -> Problem:
         terms = self._terms()
-        space = integers("booking_limits", [0] * len(self.classes), terms.max_limit)
-        space = space.replace(movable=(("upper", "raise max_limit"),))
-        simulator, wide = clock.simulators(terms, many_classes.layout(terms))
-        problem = Problem(
-            simulator,
-            space,
-            Objective("revenue_rate", "max", "per unit time"),
-            Horizon(clock.steps(terms)),
-            replications=_FLIGHTS,
-            wide=wide,
-            exact=exact.solver(terms, space),
+        own = _problem(terms, "booking_limits")
+
+        @cache
+        def standard() -> Problem:
+            """The same flights, request by request, under the nesting that EMSR is made for."""
+            if terms.nesting == "standard":
+                return own
+            return _problem(terms._replace(nesting="standard"), emsr.FAMILY)
+
+        return replace(
+            own,
+            heuristics=emsr.heuristics(terms, standard),
+            families={emsr.FAMILY: lambda limits: standard()},
+            variants=emsr.variants(terms),
+            starts=partial(emsr.starts, terms),
         )
-        return replace(problem, heuristics=emsr.heuristics(terms, problem))
+
+
+def _problem(terms: Terms, family: str) -> Problem:
+    space = integers(family, [0] * len(terms.fares), terms.max_limit)
+    space = space.replace(movable=(("upper", "raise max_limit"),))
+    simulator, wide = clock.simulators(terms, many_classes.layout(terms))
+    return Problem(
+        simulator,
+        space,
+        Objective("revenue_rate", "max", "per unit time"),
+        Horizon(clock.steps(terms)),
+        replications=_FLIGHTS,
+        wide=wide,
+        exact=exact.solver(terms, space),
+    )

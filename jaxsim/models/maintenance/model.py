@@ -151,9 +151,7 @@ class Maintenance(Model):
     def never_maintain(self) -> Plan:
         """Return the policy that runs the machine to failure, for `evaluate` or `solve`."""
         decision = np.array([self._never])
-        control = self.problem().control
-        assert control is not None
-        return Plan(control.families[_AGE](decision), decision, meaning="never maintain")
+        return Plan(self.problem().families[_AGE](decision), decision, meaning="never maintain")
 
     def problem(self) -> Problem:
         process, solver = self._process(), Solver(self)

@@ -186,15 +186,17 @@ def test_emsr_follows_littlewood():
     assert rules["emsr-a"]().decision.tolist() == a.tolist()
     assert rules["emsr-b"]().decision.tolist() == [100 - protect(100 / 200, 45), 100 - top, 100]
     assert rules["emsr-a"](overbook=True).decision.tolist() == (a + 11).tolist()
-    apart = model.replace(nesting="partitioned").problem().heuristics["emsr-a"]()
-    assert apart.decision.cumsum().tolist() == a.tolist()
+    assert model.problem().starts()[0].tolist() == a.tolist()
+    apart = model.replace(nesting="partitioned").problem()
+    assert apart.heuristics["emsr-a"]().decision.tolist() == a.tolist()
+    assert apart.starts()[0].cumsum().tolist() == a.tolist()
 
 
 @pytest.mark.parametrize("learner", ["automata", "annealing"])
 def test_searches_reach_the_best_limits(learner):
     found = optimize(NO_SHOWS, learner, budget=1_000_000)
     assert found.details["exact"]["gap"] < 0.005 * found.details["exact"]["optimum"]
-    assert all(rule["gain"]["low"] > 0 for rule in found.details["baselines"].values())
+    assert all(found.details["baselines"][rule]["gain"]["low"] > 0 for rule in ("emsr-a", "emsr-b"))
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,20 @@
-"""Exact values: the entry point, and the search that the models' solvers share."""
-
-import itertools
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+"""The ways to a model's exact solver."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxsim.errors import NoExactSolution
-from jaxsim.problem import Model, Problem, as_problem
+from jaxsim.problem import Model, Problem, Solution, as_problem
 from jaxsim.results import Evaluation
-from jaxsim.space import Space
 from jaxsim.statistics import Estimate
-
-CLIMBED = "Exact values. No change of one coordinate, or of two by one each, improves this."
 
 
 def solve(model: Model | Problem, decisions: ArrayLike | None = None) -> Evaluation:
-    """The exact values of `decisions`, or the exact optimum if none is given."""
+    """Return the exact values of `decisions`, or else of the best decision that the solver finds.
+
+    Without decisions, `details["exact"]["proven"]` says whether the result is the exact optimum
+    or only the best found by a climb.
+    """
     problem = as_problem(model)
     if problem.exact is None:
         raise NoExactSolution("this problem has no exact solver: use evaluate or optimize")
@@ -28,7 +24,8 @@ def solve(model: Model | Problem, decisions: ArrayLike | None = None) -> Evaluat
         # An optimum over all policies is not a decision of the space, and has no bounds.
         own = rows.shape[1:] == (problem.space.dimension,)
         warnings, places = problem.space.on_bounds(rows[0]) if own else ((), {})
-        notes, details = (best.note, *warnings), {**best.details, "on_bounds": places}
+        notes = (best.note, *warnings)
+        details = {**best.details, "exact": {"proven": best.proven}, "on_bounds": places}
     else:
         rows = problem.space.check(decisions)
         values, notes, details = [problem.exact.value(row) for row in rows], ("Exact values.",), {}
@@ -44,34 +41,22 @@ def solve(model: Model | Problem, decisions: ArrayLike | None = None) -> Evaluat
     )
 
 
-def climb(space: Space, score: Callable[[NDArray[Any]], float], start: ArrayLike) -> NDArray[Any]:
-    """Raise an exact score over whole numbers until no neighbour is better.
+def exact_value(problem: Problem, decision: ArrayLike) -> float | None:
+    """Return the exact objective of one decision, or None where no solver applies to it."""
+    if problem.exact is None:
+        return None
+    try:
+        metrics = problem.exact.value(np.asarray(decision))
+    except NoExactSolution:
+        return None
+    return float(np.asarray(metrics[problem.objective.name]))
 
-    Each direction is followed in doubling strides. Directions that change two coordinates get
-    along a sum limit or a ridge; they are tried only when single ones have stopped helping.
-    """
 
-    @cache
-    def at(point: tuple[int, ...]) -> float:
-        return score(np.array(point)) if space.contains(point) else -np.inf
-
-    def follow(point: NDArray[Any], direction: NDArray[Any]) -> NDArray[Any]:
-        while (gain := at(tuple(point + direction)) - at(tuple(point))) > 0:
-            if gain < 1e-9 * abs(at(tuple(point))):
-                break
-            point, direction = point + direction, 2 * direction
-        return point
-
-    units = np.eye(space.dimension, dtype=int)
-    singles = [sign * unit for unit in units for sign in (1, -1)]
-    pairs = [a + b for a, b in itertools.combinations(singles, 2) if (a + b).any()]
-    point = np.asarray(start, int)
-    while True:
-        before = point
-        for directions in (singles, pairs):
-            for direction in directions:
-                point = follow(point, direction)
-            if (point != before).any():
-                break
-        else:
-            return point
+def quick_solution(problem: Problem) -> Solution | None:
+    """Return the solver's best decision, or None unless it is fast enough for every report."""
+    if problem.exact is None or not problem.exact.quick:
+        return None
+    try:
+        return problem.exact.optimum()
+    except NoExactSolution:
+        return None

@@ -140,12 +140,14 @@ class Horizon:
 
 
 class Solution(NamedTuple):
-    """An exact optimum."""
+    """The best decision of an exact solver, with its exact metrics."""
 
     decision: ArrayLike
     metrics: Mapping[str, ArrayLike]
     note: str  # what it is the optimum of, and how that is known
     details: Mapping[str, Any] = {}  # further keys for the JSON output
+    proven: bool = True
+    """Whether nothing is better. A local search says False, and reports then say "best found"."""
 
 
 @dataclass(frozen=True)

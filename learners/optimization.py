@@ -15,6 +15,7 @@ from jaxsim.spec import Count, NonNegative, Positive, Seed, checked, settings_ch
 from jaxsim.stream import Purpose, fold_in, root_key
 from learners import report
 from learners.job import Answer, Checkpoint, Job, Run
+from learners.search import guarantee
 from learners.table import find
 
 
@@ -52,7 +53,8 @@ def search(
     if engine.problem.runner:  # the learners' own defaults are sized for compiled simulators
         budget = budget or engine.problem.budget
     job = Job(engine, [Run(fold_in(key, index)) for index in runs], budget, progress, checkpoint)
-    results = list(zip(entry.run(job, **settings), job.runs, strict=True))
+    answers = guarantee.unless_refuted(engine.problem, entry.run(job, **settings))
+    results = list(zip(answers, job.runs, strict=True))
     for answer, run in results:
         run.trace[:] = [point for point in run.trace if point[0] < run.spent]
         run.trace.append((run.spent, answer.plan))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.errors import NoExactSolution
+from jaxsim.exact import exact_value, quick_solution
 from jaxsim.problem import Plan, Problem
 from jaxsim.results import Evaluation
 from jaxsim.space import show
@@ -36,25 +36,27 @@ def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -
 
 
 def gap(problem: Problem, plan: Plan) -> Finding:
-    """The distance from the exact optimum, where the model finds that quickly."""
-    if problem.exact is None or plan.problem.exact is None or not problem.exact.quick:
+    """The distance from the solver's best decision, where the model finds that quickly."""
+    if problem.exact is None or not problem.exact.quick:
+        return Finding()
+    value = exact_value(plan.problem, plan.decision)
+    if value is None or (best := quick_solution(problem)) is None:
         return Finding()
     objective = problem.objective
-    try:
-        value = float(np.asarray(plan.problem.exact.value(plan.decision)[objective.name]))
-        best = problem.exact.optimum()
-    except NoExactSolution:
-        return Finding()
     optimum = float(np.asarray(best.metrics[objective.name]))
     short = objective.sign * (optimum - value)
     share = f" ({abs(short / optimum):.3%})" if optimum else ""
-    note = (
-        f"Its exact value is {value:.7g}: {abs(short):.3g}{share} "
-        f"{'short of' if short >= 0 else 'beyond'} the exact optimum, {optimum:.7g}."
-    )
+    name = "the exact optimum" if best.proven else "the best found by a climb over exact values"
     if abs(short) <= 1e-9 * abs(optimum):
-        note = f"Its exact value, {value:.7g}, is the exact optimum."
-    exact = {"value": value, "optimum": optimum, "gap": short}
+        note = f"Its exact value, {value:.7g}, {'is' if best.proven else 'equals'} {name}."
+    else:
+        if short < 0 and best.proven:  # only another policy family can be better
+            name += f" of {problem.space.name.replace('_', ' ')}"
+        note = (
+            f"Its exact value is {value:.7g}: {abs(short):.3g}{share} "
+            f"{'short of' if short >= 0 else 'beyond'} {name}, {optimum:.7g}."
+        )
+    exact = {"value": value, "optimum": optimum, "gap": short, "proven": best.proven}
     return Finding((note,), {"exact": exact | {"decision": np.asarray(best.decision).tolist()}})
 
 

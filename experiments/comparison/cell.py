@@ -18,7 +18,8 @@ from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
 from jaxsim.engine.batch import Engine, Progress
 from jaxsim.engine.evaluation import evaluate
-from jaxsim.errors import InputError, IntervalWarning, NoExactSolution
+from jaxsim.errors import InputError, IntervalWarning
+from jaxsim.exact import exact_value, quick_solution
 from jaxsim.problem import Problem, as_problem
 from jaxsim.results import Evaluation
 from learners.job import Answer, Checkpoint
@@ -160,13 +161,18 @@ def record(
 
     finals = list({run: (number, row) for run, _, number, row in points}.values())
     quick = problem.exact is not None and problem.exact.quick
-    exact = {(n, row): _exact_value(groups[n], row) for n, row in set(finals) if quick}
+    exact = {
+        (n, row): exact_value(groups[n].problem, groups[n].decisions[row])
+        for n, row in set(finals)
+        if quick
+    }
+    best = quick_solution(problem)
     values = [part.value.at(i) for part, i in (groups[n].at(row) for _, _, n, row in points)]
     scored = [groups[number].at(row) for number, row in finals]
     arrays = {
         **dict(zip(("run", "spent", "group", "row"), np.array(points, np.int64).T, strict=True)),
         **dict(zip(("mean", "low", "high"), np.array(values, float).T, strict=True)),
-        "exact": np.array([exact.get(point[2:], np.nan) for point in points]),
+        "exact": np.array([exact.get(point[2:]) for point in points], float),  # None is NaN
         "samples": np.array([np.asarray(part.samples)[i] for part, i in scored]),
         **{f"decisions_{n}": np.stack(group.decisions) for n, group in enumerate(groups)},
     }
@@ -182,29 +188,13 @@ def record(
     facts = {
         "runs": runs,
         "families": [group.problem.space.name for group in groups],
-        "optimum": _optimum(problem) if quick else None,
+        "optimum": best and float(np.asarray(best.metrics[problem.objective.name])),
+        "proven": best is not None and best.proven,
         "notes": sorted({note for part, _ in scored for note in part.notes}),
         "seconds": seconds,
         "environment": environment(),
     }
     return Record(plain(facts), arrays)
-
-
-def _exact_value(group: _Group, row: int) -> float:
-    problem = group.problem
-    try:
-        metrics = problem.exact.value(group.decisions[row]) if problem.exact else {}
-    except NoExactSolution:
-        return np.nan
-    return float(np.asarray(metrics.get(problem.objective.name, np.nan)))
-
-
-def _optimum(problem: Problem) -> float | None:
-    assert problem.exact is not None
-    try:
-        return float(np.asarray(problem.exact.optimum().metrics[problem.objective.name]))
-    except NoExactSolution:
-        return None
 
 
 @cache

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,25 @@ _SUMMARY = [
     *("mean", "low", "high", "gain", "gain_low", "gain_high"),
     *("gap", "reference", "reference_is_exact", "seconds"),
 ]
+
+
+class Reference(NamedTuple):
+    """The value from which a scenario's gaps are measured."""
+
+    value: float
+    solved: bool  # whether it is an exact value, and not an estimate
+    proven: bool  # whether it is the exact optimum, and not just the best found
+
+
+def _reference(records: list[Record], sign: int) -> Reference:
+    """Return the exact optimum, or else the best exact value found, or else the best estimate."""
+    for record in records:
+        if record.facts.get("proven"):  # a record without this fact may hold the end of a climb
+            return Reference(record.facts["optimum"], solved=True, proven=True)
+    climbed = [r.facts["optimum"] for r in records if r.facts["optimum"] is not None]
+    finals = [r.arrays["exact" if climbed else "mean"][r.finals] for r in records]
+    best = sign * np.nanmax(sign * np.concatenate([climbed, *finals]))
+    return Reference(float(best), solved=bool(climbed), proven=False)
 
 
 class Comparison:
@@ -60,14 +79,14 @@ class Comparison:
             row |= self._scenarios[cell["scenario"]]
             if record := self._records.get(index):
                 samples = record.arrays["samples"].astype(float)
-                reference, is_exact = self._references[cell["scenario"]]
+                reference = self._references[cell["scenario"]]
                 row |= _over_runs(samples)._asdict() | {
                     "status": "finished",
                     "runs": len(samples),
                     "spent": record.arrays["spent"][record.finals].mean(),
                     "gap": self._gaps(index)[record.finals].mean(),
-                    "reference": reference,
-                    "reference_is_exact": is_exact,
+                    "reference": reference.value,
+                    "reference_is_exact": reference.proven,
                     "seconds": record.facts["seconds"],
                 }
                 if first != index and first in self._records:
@@ -131,6 +150,13 @@ class Comparison:
         """What the learner reported of each run, beyond its decision."""
         return [run["details"] for run in self._record(cell).facts["runs"]]
 
+    def reference(self, scenario: str) -> Reference:
+        """Return the value from which a scenario's gaps are measured, and how it is known."""
+        self._scenario(scenario)
+        if scenario not in self._references:
+            raise InputError(f"{scenario} has no results: `summary` lists the finished cells")
+        return self._references[scenario]
+
     def problem(self, scenario: str) -> Problem:
         described = self._scenario(scenario)
         if scenario in self._models:
@@ -176,25 +202,17 @@ class Comparison:
         return 1 if self._scenarios[scenario]["direction"] == "max" else -1
 
     @cached_property
-    def _references(self) -> dict[str, tuple[float, bool]]:
-        """Each scenario's exact optimum, or else the best final value of any run."""
-        references: dict[str, tuple[float, bool]] = {}
+    def _references(self) -> dict[str, Reference]:
+        records: dict[str, list[Record]] = {}
         for cell, record in self._records.items():
-            scenario = self._cells[cell]["scenario"]
-            sign = self._sign(scenario)
-            if record.facts["optimum"] is not None:
-                references[scenario] = record.facts["optimum"], True
-            else:
-                so_far, _ = references.get(scenario, (-sign * np.inf, False))
-                best = np.max(sign * record.arrays["mean"][record.finals], initial=sign * so_far)
-                references[scenario] = sign * best, False
-        return references
+            records.setdefault(self._cells[cell]["scenario"], []).append(record)
+        return {name: _reference(own, self._sign(name)) for name, own in records.items()}
 
     def _gaps(self, cell: int) -> NDArray[np.float64]:
-        """Each point's shortfall. Exact values are used only against an exact optimum."""
+        """Each point's shortfall. Exact values are used only against an exact value."""
         scenario, arrays = self._cells[cell]["scenario"], self._records[cell].arrays
-        reference, is_exact = self._references[scenario]
-        values = np.where(is_exact & ~np.isnan(arrays["exact"]), arrays["exact"], arrays["mean"])
+        reference, solved, _ = self._references[scenario]
+        values = np.where(solved & ~np.isnan(arrays["exact"]), arrays["exact"], arrays["mean"])
         return self._sign(scenario) * (reference - values) + 0.0  # no negative zero
 
     def _points(self, cell: int, points: NDArray[np.intp]) -> Iterator[dict[str, Any]]:
@@ -265,7 +283,7 @@ def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]
         if row["status"] != "finished":
             return [row["learner"], "", row["status"], "", "", ""]
         gain = Estimate(row["gain"], row["gain_low"], row["gain_high"])
-        noisy = row["reference_is_exact"] and row["cell"] in estimated
+        noisy = comparison.reference(row["scenario"]).solved and row["cell"] in estimated
         error = row["high"] - row["mean"]
         gap = Estimate(row["gap"], row["gap"] - error, row["gap"] + error)
         return [

@@ -43,8 +43,9 @@ def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = 
             low, high = (_held(own, end, spent)[0] for end in ("low", "high"))
         ax.fill_between(spent, low, high, step="post", color=look["color"], alpha=0.18, lw=0)
     first = cells.to_dict("records")[0]
-    if first["reference_is_exact"]:
-        handles["exact optimum"] = ax.axhline(first["reference"], color="0.4", lw=0.8, zorder=1)
+    if (reference := run.reference(first["scenario"])).solved:
+        name = "exact optimum" if reference.proven else "best found"
+        handles[name] = ax.axhline(reference.value, color="0.4", lw=0.8, zorder=1)
     _budget_axis(ax, cells, objective_label(first), first["scenario"])
     style.legend(ax, handles)
     return ax

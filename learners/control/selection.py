@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.errors import NoExactSolution
+from jaxsim.exact import exact_value
 from jaxsim.problem import Plan, Problem
 from jaxsim.process import Control
 from jaxsim.statistics import Estimate
@@ -62,7 +62,8 @@ def _best_run(
     mean_run = _mean_run(family.objective.sign * race.first[place[:runs]])
     notes = [f"The mean of {runs} trained runs, as learned, is {mean_run}."] if runs > 1 else []
     details: dict[str, Any] = {"runs": runs, "mean_run": mean_run.to_dict()}
-    if exact := _exact_values(family, policies):
+    exact = [value for p in policies if (value := exact_value(family, p)) is not None]
+    if len(exact) == runs:
         details["mean_run"]["exact"] = float(np.mean(exact))
         details["exact_runs"] = exact
 
@@ -89,15 +90,6 @@ def _mean_run(values: NDArray[Any]) -> Estimate:
     spread = Estimate.of(values.mean(1)).half_width if len(values) > 1 else 0
     half_width = np.hypot(noise.half_width, spread)
     return Estimate(noise.mean, noise.mean - half_width, noise.mean + half_width)
-
-
-def _exact_values(family: Problem, policies: NDArray[Any]) -> list[float]:
-    if family.exact is None:
-        return []
-    try:
-        return [float(np.asarray(family.exact.value(p)[family.objective.name])) for p in policies]
-    except NoExactSolution:
-        return []
 
 
 def _describe(control: Control, table: NDArray[Any]) -> list[str]:

@@ -115,7 +115,7 @@ def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0
     raceable = budget / 3 / first_stage
     # Constraints can leave a small part of a large box.
     if space.size <= min(MAX_ENUMERATED, 100 * raceable) and len(space.enumerate()) <= raceable:
-        candidates, covers = space.enumerate(), "the whole space"
+        candidates, covers = space.enumerate(), guarantee.WHOLE_SPACE
     else:
         search = _cross_entropy if space.discrete else _gradient_steps
         leads = np.vstack([search(job, int(_SEARCH * budget)), *driver.heuristic_decisions(job)])

@@ -1,10 +1,19 @@
 """What a finished race promises, or why it promises nothing, for a person and for a program."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxsim.exact import exact_value, quick_solution
+from jaxsim.problem import Problem
+from jaxsim.space import show
 from jaxsim.statistics import rarest_seen
+from learners.job import Answer
 from learners.search.ranking import Doubt, Race
 
+WHOLE_SPACE = "the whole space"
+_PROMISE = "With probability"
 _DECLARE = "To allow for such events, give the Objective its bounds or its largest_event."
 
 
@@ -23,7 +32,7 @@ def conclusion(
     if within is None:
         note = f"No guarantee is given against {covers}: {_reason(race, replications, rarest)}"
     else:
-        note = f"With probability {race.confidence:.4g} it is within {within:.3g} of the best of "
+        note = f"{_PROMISE} {race.confidence:.4g} it is within {within:.3g} of the best of "
         note += covers
         if race.largest_event is None and len(race.first) > 1:
             rarest = rarest_seen(race.group * int(race.counts.min()), race.confidence)
@@ -46,6 +55,44 @@ def conclusion(
         "rarest_event": None if race.largest_event is not None else 1 / rarest,
     }
     return (note,), {"guarantee": guarantee}
+
+
+def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
+    """Return the answers, less any guarantee about the whole space that exact values refute.
+
+    The witness is the solver's best decision, proven or not, at its own exact value. The solver's
+    optimum would not do: it may be that of a policy outside the space.
+    """
+
+    def promised(answer: Answer) -> float | None:
+        guarantee = answer.details.get("guarantee", {})
+        return guarantee["within"] if guarantee.get("covers") == WHOLE_SPACE else None
+
+    if all(promised(a) is None for a in answers) or (best := quick_solution(problem)) is None:
+        return list(answers)
+    allowed = np.shape(best.decision) == (problem.space.dimension,)
+    allowed = allowed and bool(problem.space.contains(best.decision))
+    rival = exact_value(problem, best.decision) if allowed else None
+
+    def checked(answer: Answer) -> Answer:
+        if rival is None or (within := promised(answer)) is None:
+            return answer
+        value = exact_value(answer.plan.problem, answer.plan.decision)
+        short = 0.0 if value is None else problem.objective.sign * (rival - value)
+        if short <= within + 1e-9 * abs(rival):
+            return answer
+        warning = (
+            f"Warning: no guarantee is given against {WHOLE_SPACE}. By exact values, "
+            f"{problem.space.name.replace('_', ' ')} {show(best.decision)} is better by "
+            f"{short:.3g}, which the replications did not show: use that decision."
+        )
+        withdrawn = {"within": None, "reached": False, "doubt": "refuted"}
+        return answer._replace(
+            notes=tuple(warning if note.startswith(_PROMISE) else note for note in answer.notes),
+            details={**answer.details, "guarantee": answer.details["guarantee"] | withdrawn},
+        )
+
+    return [checked(answer) for answer in answers]
 
 
 def _reason(race: Race, replications: int, rarest: int) -> str:

@@ -147,5 +147,5 @@ def run(
     job.settle_budget(usual, least=2 * len(rows))
     most = np.inf if job.budget != usual else max(usual / 16, 4 * FIRST_STAGE * group_size(job))
     race = race_candidates(job, rows, tolerance, confidence, most)
-    covers = "the whole space" if candidates is None else "the candidates given"
+    covers = guarantee.WHOLE_SPACE if candidates is None else "the candidates given"
     return Answer(Plan(job.problem, rows[race.alive[0]]), *guarantee.conclusion(race, covers))

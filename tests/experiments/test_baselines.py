@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsim
 import learners
@@ -43,7 +44,10 @@ def test_a_gain_is_paired_with_emsr_under_standard_nesting(standard):
     gain = jaxsim.Estimate(**baselines["emsr-b"]["gain"])
     assert gain.mean == pytest.approx(result.value.mean[0] - standard.value.mean[0], abs=1e-4)
     assert gain.half_width < standard.value.half_width[0] / 4  # unpaired, it would be wider
-    assert "Gain over emsr-b (limits 51, 83, 100 under standard nesting" in repr(result)
+    # Littlewood's rule keeps 50 seats for 50 requests at a mean fare of 205, and 18 for 20 at 250.
+    assert stats.poisson.sf(49, 50) > 100 / 205 > stats.poisson.sf(50, 50)
+    assert stats.poisson.sf(17, 20) > 175 / 250 > stats.poisson.sf(18, 20)
+    assert "Gain over emsr-b (limits 50, 82, 100 under standard nesting" in repr(result)
 
 
 def test_no_baseline_overbooks_where_nobody_cancels():

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from jaxsim.errors import NoExactSolution
-from jaxsim.exact import CLIMBED, climb
+from jaxsim.exact_search import Search
 from jaxsim.models.airline import emsr
 from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
 from jaxsim.problem import Exact, Solution
@@ -16,6 +16,7 @@ from jaxsim.space import Space
 
 MAX_WORK = 300_000
 """Of the search for the best limits: about the expected requests × classes²."""
+_AT_ONCE = 1 << 14  # entries of a batch, which then stays in the cache
 
 
 def _no_show_probability(terms: Terms) -> float:
@@ -43,30 +44,32 @@ def _bumped(terms: Terms, most: int) -> NDArray[np.float64]:
     return np.append(0, shows * full.cumsum())
 
 
-def _metrics(terms: Terms, decision: NDArray[Any]) -> dict[str, Any]:
+def _metrics(terms: Terms, decisions: NDArray[Any]) -> dict[str, Any]:
+    """Return the metrics of limits [N, classes]. Each has the decisions as its last axis."""
     shows = 1 - _no_show_probability(terms)
-    limits, masses = decision[terms.order], poisson_masses(terms.requests.sum())
+    limits, masses = decisions.T[terms.order], poisson_masses(terms.requests.sum())
     held = np.arange(min(limits.max(), len(masses)) + 1)
     shares = terms.requests / terms.requests.sum()
-    is_open = held < limits[:, None]  # [classes, held]
-    accepts = shares @ is_open
+    is_open = held[:, None] < limits[:, None]  # [classes, held, N]
+    accepts = np.tensordot(shares, is_open, 1)
 
-    now = (held == 0).astype(float)  # the distribution of the bookings, request by request
-    history = np.zeros((2, len(held)))
-    for weights in np.column_stack([masses, exceeding(masses)])[..., None]:
+    now = np.zeros_like(accepts)  # the distribution of the bookings, request by request
+    now[0] = 1
+    history = np.zeros((2, *now.shape))
+    for weights in np.column_stack([masses, exceeding(masses)])[..., None, None]:
         history += weights * now
         moved = accepts * now
         now -= moved
         now[1:] += moved[:-1]
     at_departure, met_by_requests = history
 
-    bookings = shares * (is_open @ met_by_requests)
-    bumped = at_departure @ _bumped(terms, held[-1])
+    bookings = shares[:, None] * (is_open * met_by_requests).sum(1)
+    bumped = _bumped(terms, held[-1]) @ at_departure
     return {
-        "revenue_rate": (bookings @ _payments(terms) - terms.bump_cost * bumped) / terms.horizon,
-        "load_factor": (shows * bookings.sum() - bumped) / terms.capacity,
+        "revenue_rate": (_payments(terms) @ bookings - terms.bump_cost * bumped) / terms.horizon,
+        "load_factor": (shows * bookings.sum(0) - bumped) / terms.capacity,
         "bumped": bumped,
-        "refused": terms.as_written(shares * (~is_open @ met_by_requests)),
+        "refused": terms.as_written(shares[:, None] * (~is_open * met_by_requests).sum(1)),
     }
 
 
@@ -80,9 +83,33 @@ def _dynamic_optimum(terms: Terms) -> float:
         return np.append(terms.requests @ np.maximum(payments + np.diff(values), 0), 0)
 
     at_departure = -terms.bump_cost * _bumped(terms, len(poisson_masses(terms.requests.sum())))
-    tolerance = 1e-9 * (payments.max() or 1)
+    tolerance = 1e-9 * (np.average(payments[:, 0], weights=terms.requests) or 1)
     solution = solve_ivp(growth, (0, 1), at_departure, t_eval=[1], rtol=1e-9, atol=tolerance)
     return float(solution.y[0, -1] / terms.horizon)
+
+
+def _search(terms: Terms, space: Space) -> Search:
+    """Return the search over the limits, up to one that the requests never reach."""
+    requests = len(poisson_masses(terms.requests.sum()))
+    most = min(terms.max_limit, requests)
+    at_once = max(1, _AT_ONCE // (most + 1))
+
+    def revenues(points: NDArray[Any]) -> NDArray[np.float64]:
+        batches = np.split(points, range(at_once, len(points), at_once))
+        return np.concatenate([_metrics(terms, batch)["revenue_rate"] for batch in batches])
+
+    def work(points: NDArray[Any]) -> NDArray[np.float64]:
+        return np.full(len(points), 2000.0 + 4 * requests * (most + 1))
+
+    return Search(space.replace(high=np.minimum(space.high, most)), revenues, work)
+
+
+def _starts(terms: Terms) -> NDArray[Any]:
+    """Return EMSR-b's limits, and those that close the classes that pay least, for each count."""
+    protective = emsr.limits(terms, emsr.pooled, overbook=True)
+    ranks = terms.as_written(_payments(terms).argsort().argsort())
+    is_open = ranks >= np.arange(len(ranks))[:, None]
+    return np.vstack([protective, is_open * protective.max()])
 
 
 def solver(terms: Terms, space: Space) -> Exact:
@@ -90,11 +117,7 @@ def solver(terms: Terms, space: Space) -> Exact:
     work = requests * (1 + requests / 1000) * space.dimension**2
 
     def value(limits: NDArray[Any]) -> dict[str, Any]:
-        return _metrics(terms, limits)
-
-    @cache
-    def revenue(limits: tuple[int, ...]) -> float:
-        return value(np.array(limits))["revenue_rate"]
+        return {name: x[..., 0][()] for name, x in _metrics(terms, limits[None]).items()}
 
     @cache
     def optimum() -> Solution:
@@ -104,11 +127,10 @@ def solver(terms: Terms, space: Space) -> Exact:
                 f"{requests:,.0f} requests in {space.dimension} classes are too many to search "
                 "exactly: use optimize for the best limits, and solve for given ones"
             )
-        protective = emsr.limits(terms, emsr.pooled, overbook=True)
-        starts = (protective, np.full_like(protective, protective.max()))
-        peaks = [tuple(climb(space, lambda x: revenue(tuple(x)), start)) for start in starts]
-        best, dynamic = np.array(max(peaks, key=revenue)), _dynamic_optimum(terms)
-        note = f"{CLIMBED} No booking policy of any kind earns more than {dynamic:.7g}."
-        return Solution(best, value(best), note, {"dynamic_optimum": dynamic})
+        search = _search(terms, space)
+        peak = search.enumerated() or search.climbed(_starts(terms))
+        best, dynamic = peak.solution(value(peak.decision)), _dynamic_optimum(terms)
+        note = f"{best.note} No booking policy of any kind earns more than {dynamic:.7g}."
+        return best._replace(note=note, details={"dynamic_optimum": dynamic})
 
     return Exact(value, optimum, quick=work < 5000)

@@ -91,6 +91,15 @@ class Airline(Model):
         )
 
 
+def _largest_event(terms: Terms) -> float:
+    """Return the most that one passenger can add to or take from a flight's revenue rate."""
+    asks = terms.requests > 0
+    fees = terms.cancel_fees[asks & (terms.cancel_probabilities > 0)]
+    most_held = terms.max_limit * (asks.sum() if terms.nesting == "partitioned" else 1)
+    bump = terms.bump_cost if most_held > terms.capacity else 0.0
+    return float(max(*terms.fares[asks], *fees, bump)) / terms.horizon
+
+
 def _problem(terms: Terms, family: str) -> Problem:
     space = integers(family, [0] * len(terms.fares), terms.max_limit)
     space = space.replace(movable=(("upper", "raise max_limit"),))
@@ -98,7 +107,7 @@ def _problem(terms: Terms, family: str) -> Problem:
     return Problem(
         simulator,
         space,
-        Objective("revenue_rate", "max", "per unit time"),
+        Objective("revenue_rate", "max", "per unit time", largest_event=_largest_event(terms)),
         Horizon(clock.steps(terms)),
         replications=_FLIGHTS,
         wide=wide,

@@ -183,11 +183,14 @@ def solver(
     else:
         chain = GridChain(plant, failure, repair)
         value, best = chain.value, partial(chain.best, space, objective)
-        note = "Values of a stock grid extrapolated to zero spacing. No nearby levels are better."
+        note = (
+            "The best found by a local search, not proven optimal. Its values are those of a "
+            "stock grid, extrapolated to zero spacing."
+        )
 
     @cache
     def optimum() -> Solution:
         levels = best()
-        return Solution(levels, value(levels), note)
+        return Solution(levels, value(levels), note, proven=plant.switch_rates is None)
 
     return Exact(value, optimum)

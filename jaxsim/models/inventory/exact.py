@@ -45,7 +45,9 @@ class Induction:
         at_least[:, 0] = 1
         moves = -np.diff(at_least, append=0)
         left = moves @ stocks
-        return moves, left, np.maximum(self.demand.mean - stocks + left, 0)
+        # Where no demand is larger, a huge shortage cost must not multiply a rounding error.
+        covered = self.demand.cdf(stocks) >= self.demand.cdf(np.array(2.0**53))
+        return moves, left, np.where(covered, 0, np.maximum(self.demand.mean - stocks + left, 0))
 
     def _costs(self, actions: NDArray[Any], later: NDArray[Any]) -> NDArray[Any]:
         """From each stock on, [*later, *actions], given the costs `later` from the next period."""

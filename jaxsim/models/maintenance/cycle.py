@@ -36,6 +36,10 @@ class Stage(NamedTuple):
     leads_to: Floats  # the probability of each place in which it ends
     adds: Floats
 
+    def take(self, policies: Any) -> "Stage":
+        """Index the leading axis, where that runs over policies."""
+        return Stage(self.leads_to[policies], self.adds[policies])
+
 
 class Cycle(NamedTuple):
     """In `first` and `produce`, a finished part leads to a state and a failure adds an outcome."""
@@ -69,12 +73,17 @@ class Cycle(NamedTuple):
         return ends, outcomes
 
     def advance(self, so_far: Stage, maintains: NDArray[np.bool_]) -> Stage:
-        """Extend a cycle that began with `first` by one decision and the attempt at a part."""
+        """Extend cycles that began with `first` by one decision and the attempt at a part.
+
+        Any leading axes of `maintains` [..., levels] and of `so_far` run over policies.
+        """
         ends, outcomes = self.endings(maintains)
-        mass = so_far.leads_to.reshape(self.starts, len(ends), -1)
-        going = (mass * ~ends[:, None]).reshape(self.starts, -1)
-        adds = so_far.adds + mass.sum(2) @ outcomes + going @ self.produce.adds
-        return Stage(going @ self.produce.leads_to, adds)
+        shape, lives = so_far.leads_to.shape, len(self.produce.adds) // ends.shape[-1]
+        by_level = (so_far.leads_to.reshape(-1, lives) @ np.ones(lives)).reshape(*shape[:-1], -1)
+        going = (so_far.leads_to * np.repeat(~ends, lives, -1)[..., None, :]).reshape(-1, shape[-1])
+        adds = so_far.adds + by_level @ outcomes
+        adds += (going @ self.produce.adds).reshape(adds.shape)
+        return Stage((going @ self.produce.leads_to).reshape(shape), adds)
 
     def long_run(self, outcomes: Floats) -> Floats:
         """Return the mean amounts of a cycle, given its outcomes [..., starts, outcome]."""

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.errors import NoExactSolution
-from jaxsim.exact import CLIMBED, climb
 from jaxsim.models.maintenance.cycle import NEGLIGIBLE, Cycle, cycle_of
+from jaxsim.models.maintenance.thresholds import Thresholds
 from jaxsim.problem import Solution
 from jaxsim.space import Space
 
@@ -58,11 +58,17 @@ class Solver:
         return self._value(lambda count: np.zeros(self.product.buffer + 1, bool))
 
     def optimum(self, space: Space) -> Solution:
-        def score(thresholds: NDArray[Any]) -> float:
-            silly = self.model.decide == "before_every_start" and not thresholds.all()
-            return -np.inf if silly else self.of_thresholds(thresholds)["reward_rate"]
-
-        even = np.unique(np.geomspace(1, max(1, space.high[0]), 24).round())
-        starts = np.minimum(np.outer(even, np.ones(space.dimension)), space.high).astype(int)
-        best = climb(space, score, max(starts, key=score))
-        return Solution(best, self.of_thresholds(best), CLIMBED)
+        """Return the best thresholds: by enumeration where that is affordable, else by a climb."""
+        model = self.model
+        rewards = [0, self.product.revenue, 0, -model.repair_cost, -model.maintenance_cost]
+        cycle = self._cycle.summing(np.column_stack([np.eye(5)[0], rewards]))
+        peak = Thresholds(cycle, space).best()
+        metrics = self.of_thresholds(peak.decision)
+        # After a part the count is at least 1, so there a threshold of 0 is the same as 1.
+        if peak.proven and model.decide == "before_every_start" and not space.low.all():
+            note = (
+                "The best found: no thresholds of 1 or more are better, by enumeration. A "
+                "threshold of 0 maintains a new machine, which the exact solver cannot value."
+            )
+            return Solution(peak.decision, metrics, note, proven=False)
+        return peak.solution(metrics)

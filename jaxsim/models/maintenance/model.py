@@ -6,6 +6,7 @@ Marchalleck, Das and Gosavi (Self-improving factory simulation, 1997).
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -94,6 +95,18 @@ class Maintenance(Model):
         quickest = min(product.production.mean for product in self.products)
         return bool(self.time_to_failure.cdf(_MAX_PLAIN_PARTS * quickest) < 1 - 1e-6)
 
+    @property
+    def _by_part(self) -> bool:
+        """Whether one step of the simulator can be a whole part."""
+        small = len(self.products) == 1 and self.products[0].buffer <= by_part.MAX_BUFFER
+        return small and self.decide == "after_part"
+
+    @property
+    def _packs(self) -> bool:
+        """Whether many thresholds at once run in the packed layout."""
+        fits = self.policy == "count_thresholds" and self.max_threshold <= packed.MAX_THRESHOLD
+        return fits and self._by_part and self.interrupted == "lost"
+
     def _process(self) -> machine.WearingMachine:
         first, single = self.products[0], len(self.products) == 1
         # In powers of two, so that most changes of a rate keep the table and the compiled code.
@@ -115,7 +128,7 @@ class Maintenance(Model):
             "resumes": self.interrupted == "resumed",
             "last_count": last_count if single and last_count * first.buffer < _MAX_TABLE else None,
         }
-        if single and self.decide == "after_part" and first.buffer <= by_part.MAX_BUFFER:
+        if self._by_part:
             return by_part.ByPart(**fields)
         return ByActivity(**fields, every_start=self.decide == "before_every_start")
 
@@ -125,17 +138,28 @@ class Maintenance(Model):
         capacity = life / (self.time_to_failure.mean + self.repair.mean)
         pace = min(capacity, sum(product.demand_rate for product in self.products))
         warmup = 30 * life + 20 * room + min(room**2, 200 * room)
-        return SteadyState(max(20_000, 10 * warmup) / pace, warmup / pace, pace)
+        # The packed layout counts by the block. Every family runs as long, so that they pair up.
+        duration = max(20_000, 10 * warmup) / pace
+        return SteadyState(duration, warmup / pace, pace, whole_blocks=self._packs)
+
+    def _stoppage_cost(self) -> float:
+        """Return the cost of a repair or a maintenance of mean length in which no demand is met."""
+        sales = sum(product.demand_rate * product.revenue for product in self.products)
+        return max(
+            self.repair_cost + sales * self.repair.mean,
+            self.maintenance_cost + sales * self.maintenance.mean,
+            *(product.revenue for product in self.products),
+        )
 
     def _under(self, control: Control, policy: Any, space: Space, **options: Any) -> Problem:
         length = self._length()
-        fast = isinstance(control.process, by_part.ByPart)
+        fast = self._by_part
         affordable = 2.5e9 if fast else 2e10 / (30 + sum(p.buffer for p in self.products))  # steps
         return controlled(
             control,
             policy,
             space.replace(movable=_MOVABLE),
-            Objective("reward_rate", "max", "per unit time"),
+            Objective("reward_rate", "max", "per unit time", largest_event=self._stoppage_cost()),
             length,
             unpack=space.dimension <= _MAX_UNPACKED,
             replications=512,
@@ -210,10 +234,9 @@ class Maintenance(Model):
         if process.table_shape is not None:
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
-        exact = Exact(solver.of_thresholds, lambda: solver.optimum(space), quick)
+        exact = Exact(solver.of_thresholds, cache(lambda: solver.optimum(space)), quick)
         problem = self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
-        packs = self.max_threshold <= packed.MAX_THRESHOLD and not process.resumes
-        if isinstance(process, by_part.ByPart) and packs:
+        if self._packs:
             problem = replace(problem, wide=packed.PackedThresholds(**vars(problem.simulator)))
         return problem
 

@@ -1,5 +1,6 @@
 """Average-reward policy iteration, for chains with any number of recurrent classes."""
 
+from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,18 @@ from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from jaxsim.problem import Solution
+
+# Two actions differ if they do so by this share of the terms in their own two sums. No other
+# action or state has a say, so one that a huge penalty forbids cannot blur the comparison.
+_GAIN_RESOLUTION, _BIAS_RESOLUTION = 1e-10, 1e-13
+
+
+def _classes(chain: NDArray[np.float64]) -> list[tuple[NDArray[np.intp], bool]]:
+    """Return each communicating class, after all that it leads to, and whether it is closed."""
+    count, labels = csgraph.connected_components(chain > 0, connection="strong")
+    members = [np.flatnonzero(labels == label) for label in range(count)]
+    exits = {c: set(labels[chain[members[c]].any(0)].tolist()) - {c} for c in range(count)}
+    return [(members[c], not exits[c]) for c in TopologicalSorter(exits).static_order()]
 
 
 class Matrices(NamedTuple):
@@ -18,42 +31,49 @@ class Matrices(NamedTuple):
         return (self.probabilities * amounts).sum(-1)
 
     def _evaluate(self, policy: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Each state's gain g and bias h: g = Pg, and h = r − gτ + Ph."""
+        """Return each state's gain g and bias h: g = Pg, and h = r − gτ + Ph.
+
+        One class is solved at a time, so a state takes no rounding error from one it cannot reach.
+        """
         chosen = (policy, np.arange(len(policy)))
         chain = self.probabilities[chosen]
         reward, time = (self._expected(x)[chosen] for x in (self.rewards, self.times))
         leaving = np.eye(len(policy)) - chain
         gain, bias = np.zeros((2, len(policy)))
-        _, labels = csgraph.connected_components(chain > 0, connection="strong")
-        leaks = ((chain > 0) & (labels[:, None] != labels)).any(1)
-        transient = np.isin(labels, labels[leaks])
-        for label in np.unique(labels[~transient]):
-            members = np.flatnonzero(labels == label)
+        for members, closed in _classes(chain):
             system = leaving[np.ix_(members, members)]
-            system[:, 0] = time[members]  # the first member's bias is 0; its place holds the gain
-            solution = np.linalg.solve(system, reward[members])
-            gain[members], bias[members[1:]] = solution[0], solution[1:]
-        among = leaving[np.ix_(transient, transient)]
-        gain[transient] = np.linalg.solve(among, (chain @ gain)[transient])
-        bias[transient] = np.linalg.solve(among, (reward - gain * time + chain @ bias)[transient])
+            if closed:
+                system[:, 0] = time[members]  # the first bias is 0; its place holds the gain
+                solution = np.linalg.solve(system, reward[members])
+                gain[members], bias[members[1:]] = solution[0], solution[1:]
+            else:
+                gain[members] = np.linalg.solve(system, chain[members] @ gain)
+                own = (reward - gain * time)[members]
+                bias[members] = np.linalg.solve(system, own + chain[members] @ bias)
         return gain, bias
 
     def value(self, policy: NDArray[Any]) -> dict[str, float]:
         return {"reward_rate": self._evaluate(policy)[0][0]}
 
-    def optimum(self) -> Solution:
+    def _improved(self, policy: NDArray[Any]) -> NDArray[Any]:
+        """Return the policy after one step of improvement: in gain if possible, else in bias."""
         reward, time = self._expected(self.rewards), self._expected(self.times)
-        policy, states = (reward / time).argmax(0), np.arange(reward.shape[1])
-        while True:
-            gain, bias = self._evaluate(policy)
-            slack = 1e-10 * (abs(reward).max() + abs(bias).max())
-            reach = self.probabilities @ gain
-            best_reach = reach >= reach.max(0) - 1e-10 * abs(gain).max()
-            worth = np.where(best_reach, reward - gain * time + self.probabilities @ bias, -np.inf)
-            improves = ~best_reach[policy, states]
-            if not improves.any():
-                improves = worth.max(0) > worth[policy, states] + slack
-            if not improves.any():
-                note = "The exact optimum over all policies, by policy iteration."
-                return Solution(policy, self.value(policy), note)
-            policy = np.where(improves, worth.argmax(0), policy)
+        (gain, bias), states = self._evaluate(policy), np.arange(len(policy))
+        reach = self.probabilities @ gain
+        doubt = _GAIN_RESOLUTION * (self.probabilities @ abs(gain))
+        best_reach = reach + doubt >= (reach - doubt).max(0)
+        worth = np.where(best_reach, reward - gain * time + self.probabilities @ bias, -np.inf)
+        slack = _BIAS_RESOLUTION * (abs(reward) + abs(gain) * time + self.probabilities @ abs(bias))
+        improves = ~best_reach[policy, states]
+        if not improves.any():
+            improves = (worth - slack).max(0) > (worth + slack)[policy, states]
+        return np.where(improves, (worth - slack).argmax(0), policy)
+
+    def optimum(self) -> Solution:
+        policy = (self._expected(self.rewards) / self._expected(self.times)).argmax(0)
+        seen = set()
+        while policy.tobytes() not in seen:  # only rounding can lead back to an earlier policy
+            seen.add(policy.tobytes())
+            policy = self._improved(policy)
+        note = "The exact optimum over all policies, by policy iteration."
+        return Solution(policy, self.value(policy), note, proven=True)

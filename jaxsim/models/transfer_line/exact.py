@@ -6,6 +6,7 @@ these states and transitions, and differ in when a machine counts as blocked.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxsim.errors import NoExactSolution
-from jaxsim.exact import CLIMBED, climb
+from jaxsim.exact_search import Search
 from jaxsim.markov import stationary
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.problem import Exact, Solution
 from jaxsim.space import Space, show
 
 MAX_STATES = 250_000
-_TYPICAL_BUFFER = 10  # the search for the optimum starts only if buffers this large are solvable
+_TYPICAL_BUFFER = 10  # a climb starts only if buffers this large are solvable
 
 
 def _grid(rates: NDArray[Any], sizes: NDArray[Any], before_service: bool, remedy: str) -> list[int]:
@@ -80,11 +81,22 @@ def solver(
     def value(sizes: NDArray[Any]) -> dict[str, Any]:
         return _metrics(exponential(), accounts, before_service, sizes)
 
+    def profits(points: NDArray[Any]) -> list[float]:
+        return [value(sizes)["profit_rate"] for sizes in points]
+
+    def work(points: NDArray[Any]) -> NDArray[np.float64]:
+        states = np.prod(points + (1.0 if before_service else 3.0), axis=1)
+        states *= 2.0 ** np.count_nonzero(exponential()[1])
+        return np.where(states > MAX_STATES, np.inf, 2e6 + 3000 * states)
+
+    @cache
     def optimum() -> Solution:
-        remedy = "use optimize for the best sizes, and evaluate for given ones"
-        typical = np.minimum(space.high, min(_TYPICAL_BUFFER, space.total or _TYPICAL_BUFFER))
-        _grid(exponential(), typical, before_service, remedy)
-        best = climb(space, lambda sizes: value(sizes)["profit_rate"], space.low)
-        return Solution(best, value(best), CLIMBED)
+        search = Search(space, profits, work, resolution=1e-9)  # that of the iterative solver
+        if (peak := search.enumerated()) is None:
+            remedy = "use optimize for the best sizes, and evaluate for given ones"
+            typical = np.minimum(search.space.high, _TYPICAL_BUFFER)
+            _grid(exponential(), typical, before_service, remedy)
+            peak = search.climbed([space.low + extra for extra in (0, 1, 3)])
+        return peak.solution(value(peak.decision))
 
     return Exact(value, optimum, quick=space.dimension <= 2 and space.size < 1000)

@@ -1,6 +1,6 @@
 """The first interface: a problem is a decision space, an objective and a pure simulator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
@@ -140,12 +140,14 @@ class Horizon:
 
 
 class Solution(NamedTuple):
-    """An exact optimum."""
+    """The best decision of an exact solver, with its exact metrics."""
 
     decision: ArrayLike
     metrics: Mapping[str, ArrayLike]
     note: str  # what it is the optimum of, and how that is known
     details: Mapping[str, Any] = {}  # further keys for the JSON output
+    proven: bool = True
+    """Whether nothing is better. A local search says False, and reports then say "best found"."""
 
 
 @dataclass(frozen=True)
@@ -182,6 +184,12 @@ class Problem:
     control: "Control | None" = None  # the decision process behind the simulator, if any
     runner: "Callable[[], Runner] | None" = None
     """Who runs the replications, if not the compiled simulator. Each engine makes its own."""
+    families: Mapping[str, Callable[[NDArray[Any]], "Problem"]] = field(default_factory=dict)
+    """The model's other policy families by the name of their space, each built for a decision."""
+    variants: Mapping[str, tuple[str, Mapping[str, Any]]] = field(default_factory=dict)
+    """Further baselines of a report, by label: the name of a heuristic, and its settings."""
+    starts: Callable[[], Sequence[NDArray[Any]]] | None = None
+    """Decisions from which a search may start. By default, the heuristics' plans in this space."""
 
 
 class _Pair(NamedTuple):

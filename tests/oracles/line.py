@@ -24,6 +24,7 @@ class Buffer:
         self.env = env
         self.size = size
         self.level = 0
+        self.in_work = 0  # 1 while a part that has left is still charged to this buffer
         self.part_arrived = None  # the event that the machine after is waiting for, if any
         self.part_left = None  # the same for the machine before
         self.area = 0.0
@@ -31,7 +32,7 @@ class Buffer:
 
     def record(self):
         now = self.env.now
-        self.area += min(self.level, self.size) * (now - self.since)
+        self.area += (min(self.level, self.size) + self.in_work) * (now - self.since)
         self.since = now
 
     def put(self):
@@ -52,7 +53,7 @@ class Buffer:
 class Machine:
     """`before` is None for the first machine, and `after` for the last."""
 
-    def __init__(self, env, table, before, after, blocking, rng):
+    def __init__(self, env, table, before, after, blocking, charges_part_in_work, rng):
         self.env = env
         self.before = before
         self.after = after
@@ -61,6 +62,7 @@ class Machine:
         self.repair = sampler(table.get("repair"), rng)
         self.life = self.time_to_failure()
         self.finished = 0
+        self.charges_part_in_work = charges_part_in_work
         self.time_in = dict.fromkeys(STATES, 0.0)
         self.state = "starved"
         self.since = 0.0
@@ -119,7 +121,11 @@ class Machine:
                 if before.level == 0:
                     yield self.starve()
                 before.take()
+                before.in_work = int(self.charges_part_in_work)
             yield from self.make_part()
+            if before:
+                before.record()
+                before.in_work = 0
             if after:
                 after.put()
                 if after.level > after.size:
@@ -133,11 +139,12 @@ def simulate(scenario, buffer_sizes, duration, seed, warmup=0.0):
     if len(buffer_sizes) != len(tables) - 1 or any(size < smallest for size in buffer_sizes):
         raise ValueError(f"need {len(tables) - 1} buffer sizes of at least {smallest}")
 
+    charges = scenario.get("charge_part_in_work", False)
     rng = random.Random(seed)
     env = simpy.Environment()
     buffers = [Buffer(env, int(size)) for size in buffer_sizes]
     machines = [
-        Machine(env, table, before, after, blocking, rng)
+        Machine(env, table, before, after, blocking, charges, rng)
         for table, before, after in zip(tables, [None, *buffers], [*buffers, None], strict=True)
     ]
 

@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from jaxsim.pytree import Pytree
+from jaxsim.pytree import Pytree, static
 
 
 class Accounts(Pytree):
     profit_per_part: Any  # π
     holding_cost: Any  # h
+    adds_parts_in_work: bool = static(default=False)
+    """Whether the unfinished part on each machine but the first is held, beside those waiting."""
 
     def amounts(self, finished: Any, held: Any) -> dict[str, Any]:
         """From parts finished and part-time held, over any period or per unit time."""

@@ -53,7 +53,9 @@ def _metrics(
         starved, blocked, held = no_part, no_room & ~no_part, parts
     else:
         starved, blocked = no_part & ~no_room, no_room
-        held = parts - no_room[:-1] - (~no_part & ~no_room)[1:]
+        held = parts - no_room[:-1]
+        if not accounts.adds_parts_in_work:
+            held -= (~no_part & ~no_room)[1:]
 
     passes = np.append(strides[:buffers], 0) - np.append(0, strides[:buffers])
     moves = [(working, passes), (working, strides[buffers:]), (down, -strides[buffers:])]

@@ -62,6 +62,7 @@ class TransferLine(Model):
     blocking: Literal["before_service", "after_service"]
     profit_per_part: NonNegative
     holding_cost: NonNegative
+    charge_part_in_work: bool | None = None
     max_buffer: Annotated[Whole, Field(le=10_000)]
     total_buffer: Whole | None = None
     machines: tuple[Machine, ...] = Field(min_length=2, max_length=200)
@@ -71,6 +72,11 @@ class TransferLine(Model):
         least = int(self.blocking == "before_service")
         if self.max_buffer < least:
             raise ValueError("max_buffer: must be at least 1 when blocking is before_service")
+        if least and self.charge_part_in_work is False:
+            raise ValueError(
+                "charge_part_in_work: under before_service a part stays in its buffer until it is "
+                "finished, so it is always charged; remove the key, or use after_service"
+            )
         if self.total_buffer is not None and self.total_buffer < least * (len(self.machines) - 1):
             raise ValueError(
                 f"total_buffer: {self.total_buffer} is too small, since each buffer holds at "
@@ -121,8 +127,12 @@ class TransferLine(Model):
 
     def problem(self) -> Problem:
         space, rates = self._space(), self._rates()
-        accounts = Accounts(profit_per_part=self.profit_per_part, holding_cost=self.holding_cost)
         before_service = self.blocking == "before_service"
+        accounts = Accounts(
+            profit_per_part=self.profit_per_part,
+            holding_cost=self.holding_cost,
+            adds_parts_in_work=bool(self.charge_part_in_work) and not before_service,
+        )
         duration = max(10_000 / self._bottleneck_rate, 50 * max(self._cycles()))
         simulator: Simulator
         wide: Simulator

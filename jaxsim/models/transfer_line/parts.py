@@ -107,7 +107,10 @@ class PartsLine(Simulator):
         shares = {name: totals[name][: self.machines] for name in ("working", "down", "starved")}
         time = totals["time"][: self.machines]
         shares["blocked"] = larger(time - sum(shares.values()), 0).at[-1].set(0)
-        amounts = self.accounts.amounts(totals["finished"], totals["held"])
+        held = totals["held"]
+        if self.accounts.adds_parts_in_work:  # a part is in work while its machine works or is down
+            held += (shares["working"] + shares["down"])[1:].sum(0)
+        amounts = self.accounts.amounts(totals["finished"], held)
         rates: Metrics = {name: Ratio(amount, time[-1]) for name, amount in amounts.items()}
         return rates | {name: Ratio(share, time) for name, share in shares.items()}
 

@@ -84,8 +84,9 @@ def textbook_line(blocking):
         (mixed_line("after_service"), [5, 0, 1], 4000),
         (textbook_line("after_service"), [5, 5], 20_000),
         (textbook_line("before_service"), [2, 9], 20_000),
+        (mixed_line("after_service").replace(charge_part_in_work=True), [5, 0, 1], 4000),
     ],
-    ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before"],
+    ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before", "part-in-work"],
 )
 def test_both_layouts_agree_with_simpy_on_general_times(line, sizes, duration):
     runs = [oracle.simulate(line.to_dict(), sizes, duration, seed, 500) for seed in range(24)]
@@ -105,6 +106,33 @@ def reliable_pair(max_buffer, first=1.0, second=1.25):
         max_buffer=max_buffer,
         machines=machines,
     )
+
+
+def test_the_part_in_work_is_charged_and_a_blocked_one_is_not():
+    """With one waiting place the pair is an M/M/1/3 queue, whose third part is blocked."""
+    shares = 0.8 ** np.arange(4) / (0.8 ** np.arange(4)).sum()
+    line = reliable_pair(1).replace(blocking="after_service", holding_cost=0.3)
+    for charged, parts in ((False, [0, 0, 1, 1]), (True, [0, 1, 2, 2])):
+        exact = jaxsim.solve(line.replace(charge_part_in_work=charged), [1])
+        assert exact.metrics["work_in_progress"].mean[0] == pytest.approx(shares @ parts)
+        assert exact.value.mean[0] == pytest.approx(1.25 * (1 - shares[0]) - 0.3 * shares @ parts)
+
+
+def test_the_part_in_work_on_an_unreliable_line_of_odd_length():
+    line = load_scenario("line-4").replace(blocking="after_service", charge_part_in_work=True)
+    simulated = jaxsim.evaluate(line.replace(max_buffer=2), [1, 0, 2, 1], replications=32)
+    exact = jaxsim.solve(line, [1, 0, 2, 1])
+    assert_agrees(
+        simulated.metrics["work_in_progress"], exact.metrics["work_in_progress"], sharp=0.02
+    )
+
+
+def test_blocking_before_service_always_charges_the_part_in_work():
+    line = reliable_pair(2).replace(holding_cost=0.3)
+    stated = line.replace(charge_part_in_work=True)
+    assert not stated.problem().simulator.accounts.adds_parts_in_work
+    with pytest.raises(jaxsim.InputError, match="always charged"):
+        line.replace(charge_part_in_work=False)
 
 
 @pytest.mark.parametrize("size", [127, 128, 300])

@@ -47,6 +47,7 @@ class MCAT(ControlLearner):
     lowest: Any  # ψ_min, a reward per unit time
     highest: Any  # ψ_max
     step_size: Any = 0.1  # η
+    clip: bool = static(default=True)  # whether the feedback is clipped to [0, 1]
 
     def init(self, key: Array) -> MCATState:
         probabilities = jnp.full((self.states, self.actions), 1 / self.actions, float)
@@ -70,12 +71,16 @@ class MCAT(ControlLearner):
             now - before for now, before in zip((*state.reward, *state.time), then, strict=True)
         ]
         earned, elapsed = since[0] + since[1], since[2] + since[3]  # R and T
-        feedback = jnp.clip((earned / elapsed - self.lowest) / (self.highest - self.lowest), 0, 1)
-        feedback = jnp.where(
-            (action >= 0) & (elapsed > 0), feedback, 0
-        )  # else there is no response
+        feedback = (earned / elapsed - self.lowest) / (self.highest - self.lowest)
+        if self.clip:
+            feedback = jnp.clip(feedback, 0, 1)
+        has_response = (action >= 0) & (elapsed > 0)
+        feedback = jnp.where(has_response, feedback, 0)
         row = state.probabilities[observation]
         row = reward_inaction(row, action.astype(jnp.int32), feedback, self.step_size)
+        if not self.clip:  # a feedback below 0 or above 1/η can carry a probability out of [0, 1]
+            row = jnp.clip(row, 0, 1)
+            row /= row.sum()
         return state._replace(probabilities=with_row(state.probabilities, observation, row))
 
     def recommend(self, state: MCATState) -> Array:
@@ -88,6 +93,7 @@ def run(
     runs: Count | None = None,
     step_size: Fraction | None = None,
     bounds: tuple[Real, Real] | None = None,
+    clip: bool = True,
     simplify: bool = True,
 ) -> list[Answer]:
     """MCAT: a reward–inaction automaton in each state of a table.
@@ -98,6 +104,8 @@ def run(
         bounds: ψ_min and ψ_max, as rewards per unit time. The automata learn best from a
             narrow range around the optimum, which is unknown; so by default the runs spread over
             several ranges near the reward rate of a pilot that acts at random.
+        clip: hold the feedback to [0, 1] when a response lies outside the bounds. The paper's
+            steps have no such rule; without it, the probabilities are held to [0, 1] instead.
         simplify: let a run's nearest policy of the scenario's own form, such as thresholds,
             compete, and prefer it unless it is measurably worse.
     """
@@ -115,5 +123,6 @@ def run(
         lowest=bounds[0],
         highest=bounds[1],
         step_size=step_size or np.resize([0.02, 0.008, 0.05], plan.runs),
+        clip=clip,
     )
     return training.train_and_select(job, learner, plan, with_table(job.problem), simplify)

@@ -37,11 +37,35 @@ class Networks(NamedTuple):
         inner = standard_normal(uniforms(key, features, actions * hidden)) / features**0.5
         return cls(inner, -inner.sum(0) / 2, jnp.zeros(actions * hidden), jnp.zeros(actions))
 
+    def outputs(self, features: Array) -> list[Array]:
+        """What each network gives, from one state's features."""
+        parts = self.outer * jnp.tanh(features @ self.inner + self.inner_bias)
+        return list(parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias)
+
     def values(self, features: Array) -> list[Array]:
         """Q for each action, from one state's features."""
-        parts = self.outer * jnp.tanh(features @ self.inner + self.inner_bias)
-        first, *others = parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias
+        first, *others = self.outputs(features)
         return [first, *(first + other for other in others)]
+
+    def as_differences(self) -> "Networks":
+        """Return networks, twice as wide, whose `values` are the `outputs` of these.
+
+        Each but the first gains a copy of the first one's hidden units, with the sign reversed.
+        """
+        actions = len(self.outer_bias)
+        signs = -(jnp.arange(actions) > 0).astype(float)
+
+        def widened(weights: Array, factors: Array) -> Array:
+            own = weights.reshape(-1, actions, weights.shape[-1] // actions)
+            both = jnp.concatenate([own, own[:, :1] * factors[None, :, None]], -1)
+            return both.reshape(*weights.shape[:-1], -1)
+
+        return Networks(
+            widened(self.inner, jnp.ones(actions)),
+            widened(self.inner_bias, jnp.ones(actions)),
+            widened(self.outer, signs),
+            self.outer_bias + signs * self.outer_bias[0],
+        )
 
     def flatten(self) -> Array:
         return jnp.concatenate([part.ravel() for part in self])

@@ -1,6 +1,6 @@
 """SMART with a network for each action in place of the table (Mahadevan et al., 1997)."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from learners.job import Answer, Job
 
 _ANCHOR = 0.05  # the share of the values' mean that each target gives up
 _SLOW = 0.1  # the step of that mean
+_OPTIMISERS = {"adam": optax.scale_by_adam(), "sgd": optax.identity()}
 
 
 def _of_action(values: list[Array], action: Array) -> Array:
@@ -46,11 +47,13 @@ class NeuralSMART(ControlLearner):
     actions: int = static()
     hidden: int = static(default=16)
     copies: int | None = static(default=None)
-    optimiser: optax.GradientTransformation = static(default=optax.scale_by_adam())
+    optimiser: optax.GradientTransformation = static(default=_OPTIMISERS["adam"])
+    separate: bool = static(default=False)  # whether each network gives its action's whole value
     step_size: Any = 0.001
     exploration: Any = 0.02
     delay: Any = 1e11  # θ_τ of both, in updates
     sharpening: Any = 0.0
+    anchor: Any = _ANCHOR
     averaging: Any = 1.0  # the weight of each update in the recommended networks
     forgetting: Any = 0.0  # the share of its totals that ρ loses at each update
     reward_scale: Any = 1.0  # the networks give values in this unit
@@ -60,6 +63,10 @@ class NeuralSMART(ControlLearner):
 
     def _batch(self, *arguments: Array) -> list[Array]:
         return [jnp.asarray(x) if self.copies else jnp.asarray(x)[None] for x in arguments]
+
+    def _values(self, networks: Networks, features: Array) -> list[Array]:
+        """Q of each action, [copies], from features of shape [copies, features]."""
+        return jax.vmap(networks.outputs if self.separate else networks.values)(features)
 
     def _roles(self) -> tuple[Any, Any]:
         """Which copies explore, and how far each leans towards each action, [actions, copies].
@@ -101,7 +108,7 @@ class NeuralSMART(ControlLearner):
     ) -> tuple[NeuralSMARTState, Array]:
         features, allowed, uniform = self._batch(observation, allowed, uniform)
         rate = search_then_converge(self.exploration, state.epoch, self.delay)
-        values = jax.vmap(state.networks.values)(features)
+        values = self._values(state.networks, features)
         explores, leanings = self._roles()
         leaned = [value + lean for value, lean in zip(values, leanings, strict=True)]
         action, greedy = jax.vmap(explore)(leaned, allowed, jnp.where(explores, rate, 0), uniform)
@@ -119,18 +126,18 @@ class NeuralSMART(ControlLearner):
         allowed: Array,
     ) -> NeuralSMARTState:
         reward, duration, features, allowed = self._batch(reward, duration, observation, allowed)
-        _, best = jax.vmap(best_allowed)(jax.vmap(state.networks.values)(features), allowed)
+        _, best = jax.vmap(best_allowed)(self._values(state.networks, features), allowed)
         target = (reward - state.rate.value * duration) / self.reward_scale + best
         # While ρ is off, all values drift together until the units saturate. A shift that is the
         # same for every state and action holds them near 0 and changes no preference.
         state = state._replace(level=state.level + _SLOW * (best.mean() - state.level))
-        target -= _ANCHOR * state.level
+        target -= self.anchor * state.level
         # Advantage learning (Bellemare et al., 2016) widens the gap between actions, so that it
         # stands out from the networks' errors. The best policy stays the same.
         target -= self.sharpening * jnp.minimum(state.shortfall, 1)
 
         def loss(networks: Networks) -> Array:
-            values = jax.vmap(networks.values)(state.features)
+            values = self._values(networks, state.features)
             return optax.l2_loss(_of_action(values, state.action), target).mean()
 
         with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power
@@ -148,7 +155,7 @@ class NeuralSMART(ControlLearner):
         )
 
     def recommend(self, state: NeuralSMARTState) -> Array:
-        return state.average.flatten()
+        return (state.average.as_differences() if self.separate else state.average).flatten()
 
 
 def run(
@@ -160,17 +167,31 @@ def run(
     sharpening: Annotated[Probability, Field(lt=1)] | None = None,
     hidden: Count = 16,
     copies: Count = 128,
+    networks: Literal["difference", "separate"] = "difference",
+    optimizer: Literal["adam", "sgd"] = "adam",
+    anchor: Probability = _ANCHOR,
+    forgetting: bool = True,
+    averaging: bool = True,
 ) -> list[Answer]:
     """SMART with one network an action, for states too many for a table.
 
+    The published rule is runs=1, copies=1, networks="separate", optimizer="sgd", sharpening=0,
+    anchor=0, forgetting=False and averaging=False.
+
     Args:
         runs: trained side by side, of which the best is selected. By default 4.
-        step_size: of Adam at the start.
+        step_size: of the optimizer at the start.
         exploration: the chance of a random action at the start. Both rates fall over the budget.
         sharpening: how much the gap between the actions is widened; 0 is the published rule.
             By default the runs spread from 0.6 to 0.8.
         hidden: units of each network.
         copies: of the system that feed each update; 1 is the published form.
+        networks: under "difference", each network after the first gives its action's difference
+            from the first action. Under "separate", each gives its own action's value.
+        optimizer: "adam", or "sgd" for plain gradient steps.
+        anchor: the share of the values' recent mean that is taken off each target.
+        forgetting: let ρ forget the early epochs. Otherwise it counts every greedy step alike.
+        averaging: recommend a running average of the weights. Otherwise the last weights.
     """
     assert job.problem.control is not None
     process = job.problem.control.process
@@ -181,15 +202,19 @@ def run(
         actions=process.actions,
         hidden=hidden,
         copies=plan.copies,
+        optimiser=_OPTIMISERS[optimizer],
+        separate=networks == "separate",
         step_size=step_size,
         exploration=exploration,
         delay=delay_for(plan.epochs, fall=10),
         sharpening=np.resize([0.7, 0.8, 0.6, 0.75], plan.runs)
         if sharpening is None
         else sharpening,
-        averaging=min(1, 3 / plan.epochs),
-        forgetting=min(0.5, 8 / plan.epochs),
+        anchor=anchor,
+        averaging=min(1, 3 / plan.epochs) if averaging else 1.0,
+        forgetting=min(0.5, 8 / plan.epochs) if forgetting else 0.0,
         reward_scale=training.pilot(job, plan).reward,
     )
-    family = with_network(job.problem, process.actions * (hidden * (features + 2) + 1))
+    units = 2 * hidden if learner.separate else hidden  # see `Networks.as_differences`
+    family = with_network(job.problem, process.actions * (units * (features + 2) + 1))
     return training.train_and_select(job, learner, plan, family, simplify=False)

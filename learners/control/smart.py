@@ -30,11 +30,16 @@ def delay_for(epochs: int, fall: float = 10) -> float:
 def explore(
     values: list[Array], allowed: Array, rate: Array, uniform: Array
 ) -> tuple[Array, Array]:
-    """With probability `rate` any allowed action, else the best; and whether it is the best."""
+    """Choose a random allowed action with probability `rate`, and otherwise the best.
+
+    Returns:
+        The action, and whether the step is greedy. A random step is not, even where it happens
+        to pick the best action.
+    """
     best, _ = best_allowed(values, allowed)
     anything = choose([allowed[a].astype(float) for a in range(len(values))], uniform / rate)
-    action = jnp.where(uniform < rate, anything, best)
-    return action, action == best
+    greedy = uniform >= rate
+    return jnp.where(greedy, best, anything), greedy
 
 
 class RewardRate(NamedTuple):
@@ -68,7 +73,7 @@ class SMARTState(NamedTuple):
     rate: RewardRate
     epoch: Array  # n
     last: Array  # the place in `values` of the last state and action
-    greedy: Array  # whether that action was the best
+    greedy: Array  # whether that action was chosen as the best, and not at random
 
 
 class SMART(ControlLearner):

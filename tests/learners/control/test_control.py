@@ -12,7 +12,9 @@ from experiments import load_scenario
 from jaxsim.engine.batch import Engine
 from jaxsim.process import with_table
 from learners import MCAT, SMART
+from learners.control import training
 from learners.control.mcat import reward_inaction
+from learners.control.network import Networks
 from learners.control.smart import search_then_converge
 from learners.control.tables import with_row
 from learners.optimization import search
@@ -74,6 +76,95 @@ def test_mcat_clips_its_feedback_keeps_the_mask_and_ignores_no_time(reward, time
     assert learner.update(state, reward, time, 0, allowed).probabilities[0, 1] == pytest.approx(
         after
     )
+
+
+@pytest.mark.parametrize(
+    ("before", "reward", "after"),
+    [
+        ([0.3, 0.7], 7.0, [0.51, 0.49]),  # β = 3
+        ([0.3, 0.7], -3.0, [0.16, 0.84]),  # β = −2
+        ([0.3, 0.7], -99.0, [0, 1]),
+        ([0.3, 0.7], 99.0, [1, 0]),
+        ([0.1, 0.6, 0.3], -3.0, [0, 2 / 3, 1 / 3]),  # from −0.08, 0.72 and 0.36
+    ],
+)
+def test_unclipped_mcat_holds_only_its_probabilities_in_range(before, reward, after):
+    learner = MCAT(states=1, actions=len(before), lowest=1.0, highest=3.0, clip=False)
+    state = learner.init(KEY)._replace(probabilities=jnp.array([before]))
+    allowed = jnp.ones(len(before), bool)
+    state, _ = learner.act(state, 0, allowed, 0.01)
+    state = learner.update(state, reward, 1.0, 0, allowed)
+    np.testing.assert_allclose(state.probabilities[0], after, atol=1e-6)
+
+
+def built_learner(monkeypatch, name, **settings):
+    """The learner that `optimize` would train with these settings on a maintenance system."""
+
+    class Built(Exception):
+        pass
+
+    def stop(job, learner, *_, **__):
+        raise Built(learner)
+
+    monkeypatch.setattr(training, "train_and_select", stop)
+    monkeypatch.setattr(training, "pilot", lambda *_: training.Pilot(0.0, 1.0, 1.0))
+    with pytest.raises(Built) as built:
+        learners.optimize(load_scenario("maintenance-1"), name, **settings)
+    return built.value.args[0]
+
+
+def test_mcat_clips_unless_told_not_to(monkeypatch):
+    assert built_learner(monkeypatch, "mcat").clip
+    assert not built_learner(monkeypatch, "mcat", clip=False).clip
+
+
+def test_a_random_step_that_picks_the_best_action_does_not_count_towards_the_rate():
+    learner = SMART(states=1, actions=2, exploration=0.2)
+    state = learner.init(KEY)._replace(values=jnp.array([1.0, 3.0]))
+    for uniform, reward in ((0.9, 4.0), (0.15, 100.0)):
+        state, action = learner.act(state, 0, BOTH, uniform)
+        state = learner.update(state, reward, 2.0, 0, BOTH)
+        assert action == 1
+    assert state.rate.value == 2
+
+
+def test_the_published_settings_of_neural_smart_follow_the_published_rule(monkeypatch):
+    """Against the paper's update, with the gradient of each action's network written out."""
+    settings = {"runs": 1, "copies": 1, "networks": "separate", "optimizer": "sgd", "hidden": 3}
+    settings |= {"sharpening": 0, "anchor": 0, "forgetting": False, "averaging": False}
+    learner = built_learner(monkeypatch, "neural-smart", **settings, step_size=0.1, exploration=0.4)
+    rng, state = np.random.default_rng(3), learner.init(KEY)
+    inner, inner_bias, outer = (
+        np.array(np.split(np.asarray(part, float), 2, -1)) for part in state.networks[:3]
+    )
+    outer_bias, earned, elapsed = np.zeros(2), 0.0, 1e-30
+
+    def values(x):
+        return (outer * np.tanh(x @ inner + inner_bias)).sum(1) + outer_bias
+
+    act, update = jax.jit(type(learner).act), jax.jit(type(learner).update)
+    here = rng.random(learner.features)
+    for uniform, reward, time in rng.uniform([0, -2, 0.5], [1, 3, 2], (30, 3)):
+        there = rng.random(learner.features)
+        state, action = act(learner, state, here[None], BOTH[None], np.array([uniform]))
+        arguments = (np.array([x]) for x in (reward, time, there, BOTH))
+        state = update(learner, state, *arguments)
+
+        a = values(here).argmax() if uniform >= 0.4 else int(uniform > 0.2)
+        assert action[0] == a
+        step = 0.1 * (reward - earned / elapsed * time + values(there).max() - values(here)[a])
+        units = np.tanh(here @ inner[a] + inner_bias[a])
+        slopes = outer[a] * (1 - units**2)
+        inner[a] += step * np.outer(here, slopes)
+        inner_bias[a] += step * slopes
+        outer[a] += step * units
+        outer_bias[a] += step
+        if uniform >= 0.4:
+            earned, elapsed = earned + reward, elapsed + time
+        here = there
+    policy = Networks.unflatten(learner.recommend(state), learner.features, 2)
+    np.testing.assert_allclose(policy.values(jnp.asarray(here)), values(here), atol=1e-4)
+    assert state.rate.value == pytest.approx(earned / elapsed, rel=1e-5)
 
 
 @pytest.mark.parametrize(("relaxation", "rate"), [(None, 2.0), (0.25, 0.5)])

@@ -13,6 +13,7 @@ from experiments.files.writing import csv_bytes, write_atomically
 from experiments.papers import automata, mcat, page, samw, smart, spsa
 from experiments.papers.findings import Findings
 from experiments.papers.lab import Lab, Watcher, unwatched
+from experiments.papers.verdicts import ANSWERS
 from jaxsim.errors import InputError, unknown
 
 PAPERS: dict[str, Callable[[Lab], Findings]] = {
@@ -35,12 +36,20 @@ class Reproduction:
     seed: int
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. The claims and the values are also the rows of the CSV files."""
+        """What `--json` prints. Its claims, readings and values are also the CSV files."""
         claims = [
             {"paper": name, "claim": c.words, "verdict": c.verdict.value}
-            | {"test": c.test, "cases": c.evidence}
+            | {"test": c.test, "cases": c.evidence, "reason": c.reason}
             for name, found in self.papers.items()
             for c in found.claims
+        ]
+        readings = [
+            {"paper": name, "claim": c.words, "reading": r.name or page.ONLY_READING}
+            | {"tried_afterwards": r.hindsight, "case": case, "outcome": ANSWERS[outcome]}
+            for name, found in self.papers.items()
+            for c in found.claims
+            for r in c.readings
+            for case, outcome in r.outcomes.items()
         ]
         values = [
             {"paper": name, **entry}
@@ -50,12 +59,12 @@ class Reproduction:
         ]
         notes = [f"{name}: {note}" for name, own in self.notes.items() for note in own]
         terms = {"quick": self.quick, "seed": self.seed}
-        return {**terms, "claims": claims, "values": values, "notes": notes}
+        return {**terms, "claims": claims, "readings": readings, "values": values, "notes": notes}
 
     def __str__(self) -> str:
         parts = [
             "\n".join(
-                [f"{name}: {found.title}", *(f"  {c.verdict:19}{c.words}" for c in found.claims)]
+                [f"{name}: {found.title}", *(f"  {c.verdict:24}{c.words}" for c in found.claims)]
             )
             for name, found in self.papers.items()
         ]
@@ -101,7 +110,7 @@ def _refuse_other_files(out: Path) -> None:
 def _write(result: Reproduction, out: Path) -> None:
     figures, content = out / page.FIGURES, result.to_dict()
     figures.mkdir(parents=True, exist_ok=True)
-    for name in ("claims", "values"):
+    for name in ("claims", "readings", "values"):
         write_atomically(out / f"{name}.csv", csv_bytes(pd.DataFrame(content[name])))
     for picture in (p for found in result.papers.values() for p in found.pictures):
         png = io.BytesIO()

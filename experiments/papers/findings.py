@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.papers.verdicts import Claim, as_estimate
+from experiments.papers.outcomes import as_estimate
+from experiments.papers.verdicts import Claim
 from experiments.plots import style
 from jaxsim.statistics import Estimate
 
@@ -66,6 +67,11 @@ class Panel(NamedTuple):
     y: str
     series: Mapping[str, Mapping[Any, Estimate | float]]  # by label, and then by x
     level: float | None = None  # a line to compare with
+
+
+def only(rows: Rows, *columns: str) -> Rows:
+    """Return these columns of the rows, in this order."""
+    return {label: {column: row.get(column) for column in columns} for label, row in rows.items()}
 
 
 def by_row(rows: Rows, columns: Sequence[str], per: str) -> dict[str, dict[Any, Any]]:

@@ -1,17 +1,18 @@
 """Where a paper runs its studies, each a `compare` with its own folder, and reads them back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from experiments.comparison.driver import compare
 from experiments.comparison.grid import Learners, Scenarios
 from experiments.comparison.results import Comparison
-from experiments.papers.verdicts import scaled
+from experiments.papers.outcomes import scaled
+from experiments.papers.verdicts import listed
 from jaxsim.engine.batch import Progress
 from jaxsim.errors import NoExactSolution, SimulationError
 from jaxsim.exact import solve
@@ -73,8 +74,21 @@ class Lab:
         for only one simulation at a time, batches of every size share one compiled shape."""
         return 1 if self.quick else None
 
-    def study(self, name: str, scenarios: Scenarios, learners: Learners, **options: Any) -> Study:
-        """`options` are those of `compare`, but there is one run unless they say otherwise."""
+    def study(
+        self,
+        name: str,
+        scenarios: Scenarios,
+        learners: Learners,
+        *,
+        scored: bool = True,
+        **options: Any,
+    ) -> Study:
+        """Run a comparison, or read it back if it has finished.
+
+        Args:
+            scored: whether the paper uses its simulated values, so that their warnings matter.
+            options: those of `compare`, but there is one run unless they say otherwise.
+        """
         out, options = self.folder / name, {"runs": 1, "seed": self.seed} | options
         with self.watch(f"{self.folder.name}: {name}") as progress:
             run = compare(scenarios, learners, out=out, progress=progress, **options)
@@ -82,12 +96,32 @@ class Lab:
             raise SimulationError(
                 f"{run.notes[0]}. See {out / 'failures'}; the same command tries it again"
             )
-        self.notes += [f"{name}, {note}" for note in run.notes]
+        if scored:
+            self.notes += [f"{name}, {note}" for note in run.notes]
         return Study(run)
 
 
-def optimum(model: Model) -> float | None:
+class Best(NamedTuple):
+    """The exact value of the best decision that a model's solver finds."""
+
+    value: float
+    proven: bool  # whether no other decision can be better
+
+
+def solved(model: Model) -> Best | None:
+    """Run the model's exact solver, or return None where it has none."""
     try:
-        return float(solve(model).value.mean[0])
+        best = solve(model)
     except NoExactSolution:
         return None
+    return Best(float(best.value.mean[0]), best.details["exact"]["proven"])
+
+
+def proofs(bests: Mapping[str, Best | None], noun: str) -> str:
+    """Say which rows' exact values are proven optima, and which are only the best found."""
+    sentences = []
+    for proven, what in ((True, "a proven optimum"), (False, "not proven optimal")):
+        if rows := [row for row, best in bests.items() if best and best.proven == proven]:
+            where = f"{noun}{'s' * (len(rows) > 1)} {listed(rows)}"
+            sentences.append(f"On {where} the best found is valued exactly, and is {what}.")
+    return " ".join(sentences)

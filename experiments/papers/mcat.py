@@ -1,13 +1,20 @@
 """Gosavi, Das and Sarkar (2004): Table 3, and what section 5.1 says of the step size."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
-from experiments.papers.findings import Findings, Panel, Published, Rows, Table, by_row, chart
-from experiments.papers.lab import Lab, Study
-from experiments.papers.verdicts import AGREES, Claim, exceeds, near
+import numpy as np
+
+from experiments.papers.findings import Findings, Panel, Published, Rows, Table, by_row, chart, only
+from experiments.papers.lab import Best, Lab, proofs
+from experiments.papers.outcomes import AGREES, Outcome, exceeds, near
+from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
+from jaxsim.engine.evaluation import evaluate
 from jaxsim.exact import solve
+from jaxsim.process import with_table
 from jaxsim.statistics import Estimate
 
 # The optimum (systems 1–9) or age replacement (10–14), and MCAT.
@@ -20,131 +27,191 @@ _TABLE_3 = [
 _SOLVED = 9  # the systems whose optimum the paper knew
 _RUNS, _TIME = 30, 1_000_000
 
-PUBLISHED, DEFAULT, RULE, OPTIMUM = "MCAT as published", "`mcat`", "age replacement", "optimum"
-SLOW, LONG, USUAL, FAST = "η = 0.01", "η = 0.01, ten times as long", "η = 0.1", "η = 0.3"
-_STEP_SIZES = {SLOW: (0.01, 1), LONG: (0.01, 10), USUAL: (0.1, 1), FAST: (0.3, 1)}
+BEST, RULE = "best found", "age replacement"
+PAPER_BEST, PAPER_MCAT, PAPER_RULE = "paper: optimum", "paper: MCAT", f"paper: {RULE}"
+USUAL, FAST, LONG = "η = 0.1", "η = 0.3", "η = 0.01, ten times as long"
+_STEP_SIZES = {USUAL: (0.1, 1), FAST: (0.3, 1), LONG: (0.01, 10)}  # η, and the time as a multiple
+PARTS = ("lost", "resumed")  # what becomes of the part that a failure interrupts
 
 
-class _Size(NamedTuple):
-    systems: tuple[int, ...]
-    mcat: int | None  # epochs; None is the learner's default
-    auto: int  # replications
-    duration: int
+class Form(NamedTuple):
+    """A reading of the algorithm."""
+
+    clip: bool
+    true_floor: bool  # whether ψ_min is the reward of never maintaining, or its approximation
+
+    def __str__(self) -> str:
+        floor = "true" if self.true_floor else "approximate"
+        return f"{'clipped' if self.clip else 'unclipped'}, {floor} ψ_min"
 
 
-_FULL = _Size(tuple(range(1, 15)), None, 20_000, 200_000)
-_QUICK = _Size((1,), 7_500_000, 1000, 100_000)
+FORMS = [Form(clip, floor) for floor, clip in product((False, True), (True, False))]
 
 
-def _as_published(system: int, model: Any, epochs: float, step_size: float) -> dict[str, Any]:
-    known, _ = _TABLE_3[system - 1]
-    worst = -model.repair_cost / model.time_to_failure.mean
-    return {
-        "learner": "mcat",
-        "budget": _RUNS * round(epochs),
-        "runs": _RUNS,
-        "step_size": step_size,
-        "bounds": (worst, known if system <= _SOLVED else 2 * known),
-        "simplify": False,
-    }
+class _System(NamedTuple):
+    row: dict[str, Any]  # of Table 3
+    steps: Rows  # by step size
+    best: Best
 
 
-def _mean_run(study: Study, scenario: str, learner: str) -> Estimate:
-    return Estimate.of(study.details(scenario, learner)[0]["exact_runs"])
+def _age_replacement(lab: Lab, model: Any, never: float) -> Estimate | float:
+    """The heuristic's reward rate, which is known exactly where it never maintains."""
+    plan = model.problem().heuristics["age-replacement"]()
+    if plan.details["never_maintain"]:
+        return never
+    return evaluate(plan.problem, [plan.decision], seed=lab.seed).value.at(0)
 
 
-def _system(lab: Lab, size: _Size, system: int) -> tuple[dict[str, Any], Rows]:
-    """Its row of Table 3, and for the first system the rows of the step sizes."""
+def _system(lab: Lab, system: int, part: str) -> _System:
     name, (known, learned) = f"maintenance-{system}", _TABLE_3[system - 1]
-    model: Any = load_scenario(name)
-    best = solve(model)
+    model: Any = load_scenario(name).replace(interrupted=part)  # type: ignore[union-attr]
+    best, tables = solve(model), with_table(model.problem())
+    never = float(solve(tables, np.zeros(tables.space.dimension)).value.mean[0])
     served = model.products[0].demand_rate * best.metrics["service_level"].mean[0]
-    epochs = _TIME * (served + best.metrics["failures"].mean[0])  # a part is finished or lost
+    epochs = _TIME * (served + best.metrics["failures"].mean[0])  # a part is finished or fails
+    floors = {True: never, False: -model.repair_cost / model.time_to_failure.mean}
+    ceiling = known if system <= _SOLVED else 2 * known
     steps = _STEP_SIZES if system == 1 else {USUAL: _STEP_SIZES[USUAL]}
-    learners = {k: _as_published(system, model, n * epochs, eta) for k, (eta, n) in steps.items()}
-    learners |= {"mcat": {"budget": size.mcat}, "auto": {"budget": size.auto}}
-    if system > _SOLVED:
-        learners["age-replacement"] = {}
-    # A search's budget also sizes the selection among trained runs.
-    scenario = {name: replace(model.problem(), budget=size.auto) if lab.quick else model}
-    options = {"replications": 4 if lab.quick else 32, "duration": size.duration}
-    study = lab.study(f"system-{system}", scenario, learners, memory=lab.memory, **options)
-    exact = {OPTIMUM: float(best.value.mean[0])}
-    row = {
-        "paper: optimum": Published(known) if system <= _SOLVED else None,
-        **exact,
-        "paper: MCAT": Published(learned),
-        PUBLISHED: _mean_run(study, name, USUAL),
-        DEFAULT: study.exact(name, "mcat"),
-        "`auto`": study.exact(name, "auto"),
-        f"paper: {RULE}": Published(known) if system > _SOLVED else None,
-        RULE: study.value(name, "age-replacement") if system > _SOLVED else None,
+    learners = {
+        f"{form}, {step}": {
+            "learner": "mcat",
+            "budget": _RUNS * round(longer * epochs),
+            "runs": _RUNS,
+            "step_size": step_size,
+            "bounds": (float(f"{floors[form.true_floor]:.6g}"), ceiling),
+            "clip": form.clip,
+            "simplify": False,
+        }
+        for form in FORMS
+        for step, (step_size, longer) in steps.items()
     }
-    return row, {label: {"MCAT": _mean_run(study, name, label), **exact} for label in steps}
+    # Every run is valued exactly, so the selection among them and its scoring get the least effort.
+    problem = replace(model.problem(), budget=1, exact=None)
+    options: dict[str, Any] = {"replications": 2, "duration": 2000, "warmup": 0, "memory": 1}
+    study = lab.study(f"system-{system}-{part}", {name: problem}, learners, scored=False, **options)
+
+    def mean_run(form: Form, step: str) -> Estimate:
+        return Estimate.of(study.details(name, f"{form}, {step}")[0]["exact_runs"])
+
+    value = float(best.value.mean[0])
+    rows = {k: {BEST: value, **{str(form): mean_run(form, k) for form in FORMS}} for k in steps}
+    row: dict[str, Any] = {**rows[USUAL], PAPER_MCAT: Published(learned)}
+    if system <= _SOLVED:
+        row[PAPER_BEST] = Published(known)
+    else:
+        row |= {PAPER_RULE: Published(known), RULE: _age_replacement(lab, model, never)}
+    return _System(row, rows, Best(value, best.details["exact"]["proven"]))
 
 
-def claims(systems: Rows, steps: Rows) -> list[Claim]:
-    solved = {k: row for k, row in systems.items() if row["paper: optimum"] is not None}
-    others = {k: row for k, row in systems.items() if k not in solved}
-    return [
+def claims(systems: Mapping[str, Rows], steps: Mapping[str, Rows]) -> list[Claim]:
+    """Judge the rows of Table 3 and of the step sizes. Both are given for each of `PARTS`."""
+
+    def of_model(having: str, test: Callable[[Any], Outcome]) -> list[Reading]:
+        return [
+            Reading(
+                {k: test(row) for k, row in systems[part].items() if having in row},
+                f"part {part}",
+                hindsight=part != PARTS[0],
+            )
+            for part in PARTS
+        ]
+
+    def of_both(outcomes: Callable[[str, str], Mapping[str, Outcome]]) -> list[Reading]:
+        return [
+            Reading(outcomes(part, str(form)), f"part {part}, {form}", hindsight=number > 0)
+            for number, (part, form) in enumerate(product(PARTS, FORMS))
+        ]
+
+    def of_mcat(having: str, test: Callable[[Any, Any], Outcome]) -> list[Reading]:
+        return of_both(
+            lambda part, form: {
+                k: test(row[form], row) for k, row in systems[part].items() if having in row
+            }
+        )
+
+    def of_steps(test: Callable[[Rows, str], Outcome]) -> list[Reading]:
+        return of_both(lambda part, form: {"1": test(steps[part], form)})
+
+    about_table_3 = [
         Claim(
-            "The optima of systems 1–9 are those of Table 3.",
-            f"The exact optimum is within {AGREES:.0%} of the paper's.",
-            {k: near(row[OPTIMUM], row["paper: optimum"], AGREES) for k, row in solved.items()},
+            "The optimal rewards are those of Table 3.",
+            f"The best found is within {AGREES:.0%} of the paper's optimum.",
+            of_model(PAPER_BEST, lambda row: near(row[BEST], row[PAPER_BEST], AGREES)),
         ),
         Claim(
-            "MCAT reaches the optimum on systems 1–9.",
-            f"As published, its mean run is within {AGREES:.0%} of the exact optimum.",
-            {k: near(row[PUBLISHED], row[OPTIMUM], AGREES) for k, row in solved.items()},
+            "MCAT reaches the optimum.",
+            f"Its mean run is within {AGREES:.0%} of the best found.",
+            of_mcat(PAPER_BEST, lambda ours, row: near(ours, row[BEST], AGREES)),
         ),
         Claim(
-            "Age replacement earns what Table 3 says on systems 10–14.",
+            "MCAT earns what Table 3 says on the larger systems.",
+            f"Its mean run is within {AGREES:.0%} of the paper's.",
+            of_mcat(PAPER_RULE, lambda ours, row: near(ours, row[PAPER_MCAT], AGREES)),
+        ),
+        Claim(
+            "Age replacement earns what Table 3 says.",
             f"Ours is within {AGREES:.0%} of the paper's.",
-            {k: near(row[RULE], row[f"paper: {RULE}"], AGREES) for k, row in others.items()},
+            of_model(PAPER_RULE, lambda row: near(row[RULE], row[PAPER_RULE], AGREES)),
         ),
         Claim(
-            "MCAT beats age replacement on systems 10–14.",
-            "As published, its mean run earns more.",
-            {k: exceeds(row[PUBLISHED], row[RULE]) for k, row in others.items()},
+            "MCAT beats age replacement.",
+            "Its mean run earns more.",
+            of_mcat(PAPER_RULE, lambda ours, row: exceeds(ours, row[RULE])),
         ),
+    ]
+    return [
+        *(part for claim in about_table_3 for part in claim.row_by_row("system")),
         Claim(
             "A step size above 0.1 gives worse policies.",
-            f"{USUAL} earns more than {FAST}.",
-            {"system 1": exceeds(steps[USUAL]["MCAT"], steps[FAST]["MCAT"])},
+            f"On system 1, {USUAL} earns more than {FAST}.",
+            of_steps(lambda rows, form: exceeds(rows[USUAL][form], rows[FAST][form])),
         ),
         Claim(
             "A step size below 0.1 still reaches the optimum, given time.",
-            f"{LONG}, is within {AGREES:.0%} of the exact optimum.",
-            {"system 1": near(steps[LONG]["MCAT"], steps[LONG][OPTIMUM], AGREES)},
+            f"On system 1, {LONG}, is within {AGREES:.0%} of the best found.",
+            of_steps(lambda rows, form: near(rows[LONG][form], rows[LONG][BEST], AGREES)),
         ),
     ]
 
 
 def reproduce(lab: Lab) -> Findings:
-    size = _QUICK if lab.quick else _FULL
-    found = {str(system): _system(lab, size, system) for system in size.systems}
-    systems, steps = {label: row for label, (row, _) in found.items()}, found["1"][1]
-    shares = by_row(systems, ["paper: MCAT", PUBLISHED, DEFAULT, "`auto`", RULE], per=OPTIMUM)
+    numbers = (1,) if lab.quick else range(1, len(_TABLE_3) + 1)
+    found = {part: {str(n): _system(lab, n, part) for n in numbers} for part in PARTS}
+    systems = {part: {k: own.row for k, own in found[part].items()} for part in PARTS}
+    steps = {part: found[part]["1"].steps for part in PARTS}
+    forms = [str(form) for form in FORMS]
+    tables = [
+        Table(
+            f"Table 3, part {part}",
+            f"Reward per unit time; MCAT has {USUAL}. "
+            + proofs({k: own.best for k, own in found[part].items()}, "system"),
+            "system",
+            only(systems[part], PAPER_BEST, BEST, PAPER_MCAT, *forms, PAPER_RULE, RULE),
+        )
+        for part in PARTS
+    ]
+    by_step = {f"part {part}, {k}": row for part in PARTS for k, row in steps[part].items()}
+    panels = [
+        Panel(f"system, part {part}", "reward rate / best found", shares, level=1)
+        for part in PARTS
+        for shares in [by_row(systems[part], [PAPER_MCAT, *forms, RULE], per=BEST)]
+    ]
     return Findings(
         "MCAT on preventive maintenance",
         "Gosavi, Das and Sarkar, IIE Transactions 36, 2004.",
-        f"*{PUBLISHED}* is the mean of {_RUNS} runs with η = 0.1, each valued exactly. A run has "
-        f"the epochs that the optimal policy meets in {_TIME:,} time units. ψ_min is the cost of "
-        "a repair over the mean life, negated. ψ_max is the paper's optimum, or on systems 10–14 "
-        "twice its figure for age replacement; the paper asks for a multiple and names none. "
-        f"`mcat` has its default settings and {f'{size.mcat:,} epochs' if size.mcat else 'budget'}"
-        f", and `auto` has {size.auto:,} replications of {size.duration:,} time units. Each of "
-        "these two is run once, and its answer is valued exactly.",
+        "The paper leaves three things open, and every combination is run.\n\n"
+        "- The part in hand at a failure is *lost* or *resumed* (`interrupted`).\n"
+        "- A response can lie outside [ψ_min, ψ_max]. The feedback is then *clipped* to [0, 1], "
+        "which is this project's default, or left *unclipped*, as in the paper's steps, with the "
+        "probabilities held to [0, 1] (`clip`).\n"
+        "- The *true* ψ_min is the exact reward rate of never maintaining. The *approximate* one, "
+        "which the paper offers in its place, is minus the cost of a repair over the mean life."
+        "\n\nψ_max is the paper's optimum, or on systems 10–14 twice its figure for age "
+        "replacement; the paper asks for a multiple and names none. "
+        f"Budget: each figure for MCAT is the mean of {_RUNS} runs, whose policies are valued "
+        f"exactly. A run has the epochs that the best thresholds meet in {_TIME:,} time units, "
+        "which is the length that Table 3 names.",
         claims(systems, steps),
-        [
-            Table("Table 3", "Reward per unit time.", "system", systems),
-            Table("Step sizes", f"The mean of {_RUNS} runs on system 1.", "setting", steps),
-        ],
-        [
-            chart(
-                "mcat-table-3",
-                "Table 3 as shares of the exact optimum.",
-                [Panel("system", "reward rate / exact optimum", shares, level=1)],
-            )
-        ],
+        [*tables, Table("Step sizes", "Reward per unit time on system 1.", "setting", by_step)],
+        [chart("mcat-table-3", "Table 3 as shares of the best found.", panels)],
     )

@@ -5,18 +5,39 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from experiments.papers.findings import Findings, Published, Table
-from experiments.papers.verdicts import Verdict
+from experiments.papers.verdicts import ANSWERS, Verdict, listed
 from jaxsim.statistics import Estimate
 
 FIGURES = "figures/papers"
 
+ONLY_READING = "as described"
+
+_RULES = {
+    Verdict.HOLDS: "every case says yes under every reading",
+    Verdict.DEPENDS: "a case says yes under one reading and no under another, and none fails "
+    "under them all",
+    Verdict.UNCHECKABLE: "the test rests on stand-in parameters or on a changed algorithm, "
+    "whichever way it came out",
+    Verdict.INCONCLUSIVE: "this run has too little evidence",
+    Verdict.FAILS: "a case says no under every reading",
+}
+
 _LEGEND = (
-    "Columns headed *paper* are published figures. ± bounds a 95% interval, any other number is "
-    "exact, and a dash means that none is known. Each claim has a test, which is put to each "
-    "case: *yes* or *no* if the whole interval is on one side, and otherwise *undecided*. A claim "
-    "**holds** if every case says yes, **does not hold** if any says no, and otherwise **cannot "
-    "be checked** by this run. The tests and their margins are this project's own, and the "
-    "intervals are not widened for the number of cases."
+    "Each claim has a test, which is put to each case: *yes* or *no* if the whole 95% confidence "
+    "interval is on one side, and otherwise *undecided*. A *reading* is one way to settle what a "
+    "paper leaves open. One marked *tried afterwards* was added after seeing the published "
+    "figures, so its agreement with them is weaker evidence. The tests and their margins are this "
+    "project's own, and the intervals are not widened for the number of cases. Where only some "
+    "rows of a published table fail under every reading, they are judged apart from the rest.",
+    "Columns headed *paper* are published figures. ± bounds a 95% confidence interval, any other "
+    "number is exact, and a dash means that none is known.",
+)
+
+_FILES = (
+    "The command writes to `runs/papers`, or to `--out`: this page, `claims.csv`, `readings.csv`, "
+    "`values.csv`, each figure with a CSV file of its points, and a run folder for each study. "
+    "The same command again resumes. Name papers to run only those, or add `--quick` for a few "
+    "systems of each."
 )
 
 
@@ -30,19 +51,47 @@ def markdown(
     )
     parts = [
         "# The papers, reproduced",
-        origin,
+        *_reproduced(papers),
+        "## All verdicts",
         _grid(["name", "paper", *Verdict], counts),
-        _LEGEND,
+        _grid(["verdict", "when it is given"], _RULES.items()),
+        *_LEGEND,
+        f"{origin} {_FILES}",
     ]
     for name, found in papers.items():
         parts += _section(found, notes[name])
     return "\n\n".join(parts) + "\n"
 
 
+def _reproduced(papers: Mapping[str, Findings]) -> Iterator[str]:
+    """The claims that hold, and then those that hold under some reading."""
+    claims = [(name, claim) for name, found in papers.items() for claim in found.claims]
+    outright = [f"- `{name}`: {c.words}" for name, c in claims if c.verdict == Verdict.HOLDS]
+    conditional = [
+        f"- `{name}`: {c.words} {c.reason}"
+        for name, c in claims
+        if c.verdict == Verdict.DEPENDS and any(reading.outcome for reading in c.readings)
+    ]
+    yield "## What was reproduced"
+    if outright:
+        yield from ("These claims hold:", "\n".join(outright))
+    if conditional:
+        yield from ("These hold under some readings of their paper:", "\n".join(conditional))
+    if not (outright or conditional):
+        yield "This run confirms no claim."
+
+
 def _section(found: Findings, notes: Sequence[str]) -> Iterator[str]:
-    yield from (f"## {found.title}", found.source, found.method)
-    claims = ([c.words, f"**{c.verdict}**", c.test, c.evidence] for c in found.claims)
-    yield _grid(["claim", "verdict", "test", "cases"], claims)
+    yield from (f"## {found.title}", found.source, found.method, "### Claims")
+    numbered = [(str(number), claim) for number, claim in enumerate(found.claims, 1)]
+    claims = ([n, c.words, f"**{c.verdict}**", c.reason, c.test] for n, c in numbered)
+    yield _grid(["no.", "claim", "verdict", "why", "test"], claims)
+    readings = (
+        [n, r.title or ONLY_READING, *(listed(r.cases(outcome)) for outcome in ANSWERS)]
+        for n, claim in numbered
+        for r in claim.readings
+    )
+    yield _grid(["no.", "reading", *ANSWERS.values()], readings)
     for table in found.tables:
         yield from (f"### {table.title}", table.caption, _numbers(table))
     yield "### Figures"

@@ -8,21 +8,26 @@ import numpy as np
 
 from experiments.papers.findings import Findings, Panel, Rows, Table, chart
 from experiments.papers.lab import Lab, Study
-from experiments.papers.verdicts import (
-    AGREES,
-    Claim,
-    Outcome,
-    all_of,
-    exceeds,
-    near,
-    scaled,
-)
+from experiments.papers.outcomes import Outcome, all_of, exceeds, near, scaled
+from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
 from jaxsim.problem import Plan, Problem
 from learners.control.network import with_network
 
-SMART, AR, COR, AUTO = "`neural-smart`", "age replacement", "COR", "`auto`"
-_LEARNERS = {SMART: "neural-smart", AR: "age-replacement", COR: "cor", AUTO: "auto"}
+SMART, AR, COR = "SMART", "age replacement", "COR"
+_LEARNERS = {SMART: "neural-smart", AR: "age-replacement", COR: "cor"}
+_PUBLISHED = {
+    "runs": 1,
+    "copies": 1,
+    "networks": "separate",
+    "optimizer": "sgd",
+    "sharpening": 0,
+    "anchor": 0,
+    "forgetting": False,
+    "averaging": False,
+}
+_CONSTANTS = {"step_size": 0.003, "exploration": 0.005, "hidden": 16}  # the paper's are not known
+_STAND_INS = "The systems and the learning constants are stand-ins."
 _METRICS = {
     "failures": "failures per 1,000 time units",
     "maintenances": "maintenances per 1,000 time units",
@@ -35,32 +40,25 @@ Sensitivity = Mapping[str, Mapping[str, Mapping[float, Any]]]
 
 class _Size(NamedTuple):
     systems: tuple[int, ...]
-    epochs: int | None  # None is the learner's default
-    auto: int  # replications
+    epochs: int
     replications: int  # of the fixed policies
-    duration: int | None
+    duration: int
 
 
-_FULL = _Size(tuple(range(1, 11)), None, 1000, 256, None)
-_QUICK = _Size((1, 10), 2_000_000, 200, 64, 15_000)
+_FULL = _Size(tuple(range(1, 11)), 5_000_000, 128, 100_000)
+_QUICK = _Size((1, 10), 200_000, 32, 15_000)
 
 
-def _with_policies(trained: Study, scenario: str) -> Problem:
-    """The system with what was learned on it among its rules, to be scored at length."""
+def _with_network(trained: Study, scenario: str) -> Problem:
+    """The system with the networks learned on it among its rules, to be scored at length."""
     run, problem = trained.run, trained.run.problem(scenario)
     [weights] = run.decisions(run.cell(scenario, "neural-smart"))
     network = Plan(with_network(problem, len(weights)), weights)
-    [age] = run.plans(run.cell(scenario, "auto"))
 
     def neural_smart() -> Plan:
         return network
 
-    def auto() -> Plan:
-        return age
-
-    return replace(
-        problem, heuristics={**problem.heuristics, "neural-smart": neural_smart, "auto": auto}
-    )
+    return replace(problem, heuristics={**problem.heuristics, "neural-smart": neural_smart})
 
 
 def _rise(curve: list[float]) -> float | None:
@@ -92,58 +90,51 @@ def _is_straight(series: Mapping[float, Any]) -> Outcome:
 def claims(
     systems: Rows, rises: Mapping[str, float | None], sensitivity: Sensitivity
 ) -> list[Claim]:
-    def ends(metric: str, learner: str) -> tuple[Any, Any]:
-        cheap, *_, dear = sensitivity[metric][learner].values()
-        return cheap, dear
+    def claim(words: str, test: str, outcomes: Mapping[str, Outcome]) -> Claim:
+        return Claim(words, test, [Reading(outcomes)], _STAND_INS)
 
     early = sum(rise is not None and rise >= 0.9 for rise in rises.values())
-    half_as_many_again = scaled(ends("failures", AR)[1], 1.5)
+    failures = {learner: [*own.values()][-1] for learner, own in sensitivity["failures"].items()}
     return [
         Claim(
             "The reward rates are those of Table 3.",
-            "Needs the paper's parameters and figures, which our copy lacks.",
-            {k: near(row[SMART], row["paper"], AGREES) for k, row in systems.items()},
+            "None.",
+            [],
+            "Our copy of the paper lacks its parameters and its figures.",
         ),
         *(
-            Claim(
+            claim(
                 f"SMART beats {rule} on every system.",
                 "The paired gain is above 0.",
                 {k: exceeds(row[f"gain over {rule}"]) for k, row in systems.items()},
             )
             for rule in (COR, AR)
         ),
-        Claim(
+        claim(
             "On most systems, learning converges well before training ends.",
             "On most, the learning curve has made 90% of its rise by halfway.",
             {f"it has on {early} of {len(rises)}": 2 * early > len(rises)},
         ),
-        Claim(
-            "COR is insensitive to the cost of maintenance.",
-            "Each metric at the highest cost is within 10% of that at the lowest.",
-            {metric: near(*ends(metric, COR), 0.1) for metric in sensitivity},
+        claim(
+            "As maintenance gets more expensive, SMART maintains less, fails more and idles more.",
+            "Each metric moves that way from the lowest cost to the highest.",
+            _responds(sensitivity, SMART),
         ),
-        *(
-            Claim(
-                f"As maintenance gets dearer, {name} maintains less, fails more and idles more.",
-                "Each metric moves that way from the lowest cost to the highest.",
-                _responds(sensitivity, learner),
-            )
-            for name, learner in ((AR, AR), ("SMART", SMART))
-        ),
-        Claim(
+        claim(
             "Age replacement responds linearly to that cost.",
             "No point is further from a fitted line than 10% of the metric's range.",
             {metric: _is_straight(series[AR]) for metric, series in sensitivity.items()},
         ),
         Claim(
             "SMART responds nonlinearly to it.",
-            "Needs several trainings at each cost, to tell a bend from the luck of one.",
-            {},
+            "None: it takes several trainings at each cost to tell a bend from the luck of one.",
+            [],
+            _STAND_INS,
         ),
-        Claim(
+        claim(
             "At the highest cost, SMART has almost 50% more failures than age replacement.",
             "Its failures are within 10% of 1.5 times those of age replacement.",
-            {"system 10": near(ends("failures", SMART)[1], half_as_many_again, 0.1)},
+            {"10": near(failures[SMART], scaled(failures[AR], 1.5), 0.1)},
         ),
     ]
 
@@ -152,23 +143,30 @@ def reproduce(lab: Lab) -> Findings:
     size = _QUICK if lab.quick else _FULL
     names = {str(system): f"five-products-{system}" for system in size.systems}
     models: dict[str, Any] = {name: load_scenario(name) for name in names.values()}
-    learners: Rows = {"neural-smart": {"budget": size.epochs}, "auto": {"budget": size.auto}}
-    options = {"duration": size.duration, "memory": lab.memory}
-    trained = lab.study("training", models, learners, replications=2, **options)
+    # There is one network to select from, and it is scored in the next study.
+    trained = lab.study(
+        "training",
+        {name: replace(model.problem(), budget=1) for name, model in models.items()},
+        {"neural-smart": {"budget": size.epochs, **_PUBLISHED, **_CONSTANTS}},
+        scored=False,
+        replications=2,
+        duration=500,
+        warmup=0,
+        memory=1,
+    )
     fixed = lab.study(
         "fixed-policies",
-        {name: _with_policies(trained, name) for name in models},
+        {name: _with_network(trained, name) for name in models},
         list(_LEARNERS.values()),
         replications=size.replications,
-        **options,
+        duration=size.duration,
     )
 
     systems = {
         label: {
             "maintenance cost": models[name].maintenance_cost,
-            "paper": None,
             **{column: fixed.value(name, learner) for column, learner in _LEARNERS.items()},
-            **{f"gain over {rule}": fixed.lead(name, _LEARNERS[rule]) for rule in (COR, AR, AUTO)},
+            **{f"gain over {rule}": fixed.lead(name, _LEARNERS[rule]) for rule in (COR, AR)},
         }
         for label, name in names.items()
     }
@@ -184,7 +182,7 @@ def reproduce(lab: Lab) -> Findings:
     }
     details = {label: trained.details(name, "neural-smart")[0] for label, name in names.items()}
     rises = {label: _rise(own["learning_curve"]["mean"]) for label, own in details.items()}
-    curve, networks = details["1"]["learning_curve"], details["1"]["runs"]
+    curve = details["1"]["learning_curve"]
     millions = np.array(curve["epochs"]) / 1e6
     learning: dict[str, Any] = {
         f"{SMART} while it learns": dict(zip(millions, curve["mean"], strict=True)),
@@ -193,29 +191,31 @@ def reproduce(lab: Lab) -> Findings:
             for label, column in ((AR, AR), (COR, COR), (f"{SMART}, fixed", SMART))
         },
     }
-    duration = size.duration or fixed.run.problem(names["1"]).length.duration  # type: ignore[union-attr]
     return Findings(
         "SMART on a machine with five products",
         "Mahadevan, Marchalleck, Das and Gosavi, “Self-improving factory simulation using "
         "continuous-time average-reward reinforcement learning”, 1997.",
         "Our copy of the paper lacks Tables 1–3, so the ten systems have this project's own "
-        "stand-in parameters, and the verdicts are about those. No exact value is known. "
-        f"`neural-smart` is run once with its default settings: it trains {networks} "
-        f"network{'s' * (networks > 1)} for {millions[-1]:.3g} million epochs each, and keeps the "
-        "best. Those defaults go beyond the published rule: many copies of the system feed each "
-        "update, the gap between the actions is widened, and the weights are averaged. "
-        f"`auto` searches for the best age of maintenance with {size.auto:,} replications. "
-        f"All policies are then fixed, and meet the same {size.replications} replications of "
-        f"{duration:,.0f} time units. The intervals cover that simulation, and not the luck of "
-        "the training.",
+        "stand-in parameters, and no claim can be checked. The outcomes say only how the "
+        "stand-ins behave. *SMART* is `neural-smart` with the published rule: one copy of the "
+        "system, one network for each action, plain gradient steps, and no sharpening, anchor, "
+        f"forgetting or averaging. Its constants are ours: {_CONSTANTS['hidden']} hidden units, a "
+        f"step size of {_CONSTANTS['step_size']:g} and an exploration rate of "
+        f"{_CONSTANTS['exploration']:g}, both falling tenfold. Its thermometer inputs fill "
+        f"gradually, where the paper's switch on. Budget: one training of {size.epochs:,} epochs "
+        f"on each system. All policies are then fixed, and meet the same {size.replications} "
+        f"replications of {size.duration:,} time units. The confidence intervals cover that "
+        "simulation, and not the luck of the training.\n\n"
+        "Two of the paper's remarks are not tested, since they follow from the rules' formulas: "
+        "COR ignores the cost of maintenance, and age replacement maintains later as it rises.",
         claims(systems, rises, sensitivity),
         [Table("Table 3", "Reward per unit time. Gains are paired.", "system", systems)],
         [
             chart(
                 "smart-figure-5",
-                "Figure 5: the learning curve of system 1, from the copies that act greedily, as "
-                "the mean of the networks trained. The level lines are fixed policies.",
-                [Panel("decision epochs of one network (millions)", "reward rate", learning)],
+                "Figure 5: the learning curve of system 1, exploration included. The level lines "
+                "are fixed policies.",
+                [Panel("decision epochs (millions)", "reward rate", learning)],
             ),
             chart(
                 "smart-figure-6",

@@ -1,91 +1,132 @@
-"""From 95% intervals to verdicts. An outcome is True, False, or None where the run cannot tell."""
+"""A paper's claim, the readings under which it was tested, and the verdict that follows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import StrEnum
+from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
+from experiments.papers.outcomes import Outcome, all_of
 
-from jaxsim.statistics import Estimate
-
-Outcome = bool | None
-Number = Estimate | float | None  # simulated; exact or published; unknown
-
-AGREES = 0.05
-"""The share of a published figure by which ours may differ from it."""
-
-CLOSE = 0.02
-"""The share by which two results may differ and still be called close or comparable."""
+ANSWERS: dict[Outcome, str] = {True: "yes", False: "no", None: "undecided"}
 
 
 class Verdict(StrEnum):
     HOLDS = "holds"
+    DEPENDS = "depends on the reading"
+    UNCHECKABLE = "cannot be checked"
+    INCONCLUSIVE = "inconclusive"
     FAILS = "does not hold"
-    UNKNOWN = "cannot be checked"
+
+
+class Reading(NamedTuple):
+    """One way to settle what a paper leaves open, and how each case then came out."""
+
+    outcomes: Mapping[str, Outcome]  # by case
+    name: str = ""  # a claim's only reading needs none
+    hindsight: bool = False  # whether it was tried after seeing the published figures
+
+    @property
+    def outcome(self) -> Outcome:
+        """One case against refutes the claim under this reading; it takes all to confirm it."""
+        return all_of(*self.outcomes.values()) if self.outcomes else None
+
+    @property
+    def title(self) -> str:
+        return self.name + " (tried afterwards)" * self.hindsight
+
+    def cases(self, outcome: Outcome) -> list[str]:
+        return [case for case, found in self.outcomes.items() if found is outcome]
+
+    @property
+    def evidence(self) -> str:
+        parts = [f"[{self.title}]"] if self.name else []
+        for outcome, word in ANSWERS.items():
+            if cases := self.cases(outcome):
+                every = len(cases) == len(self.outcomes) > 2
+                parts.append(f"{word.title()}: {f'all {len(cases)}' if every else listed(cases)}.")
+        return " ".join(parts)
 
 
 class Claim(NamedTuple):
     words: str  # what the paper says
     test: str  # what we ask of each case
-    outcomes: Mapping[str, Outcome]  # by case
+    readings: Sequence[Reading]
+    obstacle: str = ""  # the stand-in parameters or the change of algorithm that it rests on
+
+    @property
+    def cases(self) -> list[str]:
+        return list(dict.fromkeys(case for reading in self.readings for case in reading.outcomes))
+
+    @property
+    def refuted(self) -> list[str]:
+        """The cases that fail under every reading. One that a reading left untried is not."""
+        return [c for c in self.cases if all(r.outcomes.get(c) is False for r in self.readings)]
 
     @property
     def verdict(self) -> Verdict:
-        """One case against refutes a claim, and it takes every case to confirm it."""
-        outcomes = set(self.outcomes.values())
-        if False in outcomes:
+        outcomes = {reading.outcome for reading in self.readings}
+        if self.obstacle:
+            return Verdict.UNCHECKABLE
+        if self.refuted:
             return Verdict.FAILS
-        return Verdict.HOLDS if outcomes == {True} else Verdict.UNKNOWN
+        if outcomes == {True}:
+            return Verdict.HOLDS
+        turns = any({True, False} <= {r.outcomes.get(c) for r in self.readings} for c in self.cases)
+        return Verdict.DEPENDS if turns else Verdict.INCONCLUSIVE
+
+    @property
+    def reason(self) -> str:
+        """Why the claim has its verdict, in a sentence."""
+        several = len(self.readings) > 1
+        every = f" under all {len(self.readings)} readings" * several
+        match self.verdict:
+            case Verdict.UNCHECKABLE:
+                return self.obstacle
+            case Verdict.HOLDS:
+                return f"Every case passes{every}."
+            case Verdict.FAILS:
+                return f"These cases fail{every}: {listed(self.refuted)}."
+            case Verdict.INCONCLUSIVE:
+                unsure = [c for c in self.cases if any(c in r.cases(None) for r in self.readings)]
+                return f"Undecided: {listed(unsure)}." if unsure else "No such case was run."
+        passed = [reading.title for reading in self.readings if reading.outcome]
+        if len(passed) > 2:
+            return f"Every case passes under {len(passed)} of the {len(self.readings)} readings."
+        if passed:
+            return f"Every case passes under: {'; or '.join(passed)}."
+        best = max(self.readings, key=lambda reading: len(reading.cases(True)))
+        count = f"{len(best.cases(True))} of {len(self.cases)}"
+        return f"No one reading passes every case. The most, {count}, pass under: {best.title}."
 
     @property
     def evidence(self) -> str:
-        parts = []
-        for outcome, word in ((True, "Yes"), (False, "No"), (None, "Undecided")):
-            if cases := [case for case, found in self.outcomes.items() if found is outcome]:
-                every = len(cases) == len(self.outcomes) > 2
-                parts.append(f"{word}: {f'all {len(cases)}' if every else '; '.join(cases)}.")
+        parts = [reading.evidence for reading in self.readings if reading.outcomes]
         return " ".join(parts) or "No such case was run."
 
+    def among(self, cases: Collection[str], noun: str) -> list["Claim"]:
+        """Return the claim about these cases alone, or no claim if it has none of them."""
+        own = [case for case in self.cases if case in cases]
+        readings = [
+            reading._replace(outcomes=outcomes)
+            for reading in self.readings
+            if (outcomes := {c: found for c, found in reading.outcomes.items() if c in own})
+        ]
+        words = f"{self.words.removesuffix('.')} ({noun}{'s' * (len(own) > 1)} {listed(own)})."
+        return [self._replace(words=words, readings=readings)] if own else []
 
-def as_estimate(number: Estimate | float) -> Estimate:
-    return number if isinstance(number, Estimate) else Estimate(number, number, number)
-
-
-def scaled(number: Estimate | float, factor: float) -> Estimate:
-    mean, *ends = (factor * part + 0.0 for part in as_estimate(number))  # no negative zero
-    return Estimate(mean, *sorted(ends))
-
-
-def difference(first: Estimate | float, second: Estimate | float) -> Estimate:
-    """Unpaired, so the interval is on the wide side where the two share their noise."""
-    first, second = as_estimate(first), as_estimate(second)
-    mean, half_width = first.mean - second.mean, np.hypot(first.half_width, second.half_width)
-    return Estimate(mean, mean - half_width, mean + half_width)
-
-
-def exceeds(first: Number, second: Number = 0.0) -> Outcome:
-    if first is None or second is None:
-        return None
-    _, low, high = difference(first, second)
-    return True if low > 0 else False if high <= 0 else None
+    def row_by_row(self, noun: str) -> list["Claim"]:
+        """Split a claim about a table, so that its refuted rows do not condemn the others."""
+        others = [case for case in self.cases if case not in self.refuted]
+        return self.among(others, noun) + self.among(self.refuted, noun)
 
 
-def within(change: Estimate, margin: float) -> Outcome:
-    """Whether the whole interval lies within ± `margin`, or the whole of it outside."""
-    if -margin <= change.low and change.high <= margin:
-        return True
-    return False if change.low > margin or change.high < -margin else None
-
-
-def near(number: Number, target: Number, share: float) -> Outcome:
-    if number is None or target is None:
-        return None
-    return within(difference(number, target), share * abs(as_estimate(target).mean))
-
-
-def all_of(*outcomes: Outcome) -> Outcome:
-    return False if False in outcomes else None if None in outcomes else True
-
-
-def any_of(*outcomes: Outcome) -> Outcome:
-    return True if True in outcomes else None if None in outcomes else False
+def listed(cases: Iterable[str]) -> str:
+    """Join the names of cases. Three or more consecutive numbers become a range."""
+    names = list(cases)
+    if not all(name.isdigit() for name in names):
+        return "; ".join(names)
+    parts = []
+    for _, pairs in groupby(enumerate(names), lambda pair: int(pair[1]) - pair[0]):
+        run = [name for _, name in pairs]
+        parts += [f"{run[0]}–{run[-1]}"] if len(run) > 2 else run
+    return ", ".join(parts)

@@ -9,7 +9,8 @@ from experiments import load_run, report
 from experiments.comparison import driver as comparison
 from experiments.papers.driver import PAPERS
 from experiments.papers.findings import Findings, Panel, Published, Table, chart
-from experiments.papers.verdicts import Claim, exceeds
+from experiments.papers.outcomes import exceeds
+from experiments.papers.verdicts import Claim, Reading
 from tests.experiments.comparison import toys
 from tests.support import assert_refused, simoptax
 
@@ -22,9 +23,12 @@ def toy_paper(lab):
     study = lab.study("walks", {"bowl": toys.solved_bowl()}, learners, replications=8 + lab.quick)
     row = {"paper": Published(0.07), "exact": study.exact("bowl", "near"), "none": None}
     row |= {"ours": study.value("bowl", "near"), "lead": study.lead("bowl", "far")}
+    ahead = Reading({"bowl": exceeds(row["lead"])}, "forwards")
+    behind = Reading({"bowl": exceeds(0.0, row["lead"])}, "backwards", hindsight=True)
     claims = [
-        Claim("Near is better.", "By its lead.", {"bowl": exceeds(row["lead"])}),
-        Claim("Far is better.", "By its lead.", {"bowl": exceeds(0.0, row["lead"])}),
+        Claim("Near is better.", "By its lead.", [ahead]),
+        Claim("Far is better.", "By its lead.", [behind]),
+        Claim("One is better.", "By its lead.", [ahead, behind]),
     ]
     picture = chart("toy", "A caption.", [Panel("x", "y", {"ours": {1: row["ours"], 2: 0.5}})])
     table = Table("Table 1", "Costs.", "system", {"bowl": row})
@@ -40,8 +44,12 @@ def toy(monkeypatch):
 
 def test_the_page_the_tables_and_the_json_tell_the_same(tmp_path):
     printed = json.loads(simoptax("reproduce", "toy", "--out", tmp_path, "--json").out)
-    assert [claim["verdict"] for claim in printed["claims"]] == ["holds", "does not hold"]
-    for name in ("claims", "values"):
+    verdicts = [claim["verdict"] for claim in printed["claims"]]
+    assert verdicts == ["holds", "does not hold", "depends on the reading"]
+    assert list(printed["claims"][0])[:5] == ["paper", "claim", "verdict", "test", "cases"]
+    last = [(r["reading"], r["tried_afterwards"], r["outcome"]) for r in printed["readings"][-2:]]
+    assert last == [("forwards", False, "yes"), ("backwards", True, "no")]
+    for name in ("claims", "readings", "values"):
         written = pd.read_csv(tmp_path / f"{name}.csv")
         pd.testing.assert_frame_equal(written, pd.DataFrame(printed[name]))
 
@@ -50,7 +58,11 @@ def test_the_page_the_tables_and_the_json_tell_the_same(tmp_path):
     lead = values.loc["lead"]
     assert abs(lead["mean"] - (3.25**2 - 0.25**2)) <= 2.5 * (lead["high"] - lead["mean"]) + 1e-4
     page = (tmp_path / "papers.md").read_text()
-    assert "| `toy` | A toy | 1 | 1 | 0 |" in page
+    opening = page.split("\n## ")[1]
+    assert opening.startswith("What was reproduced")
+    assert [f"{who} is better" in opening for who in ("Near", "Far", "One")] == [True, False, True]
+    assert "| `toy` | A toy | 1 | 1 | 0 | 0 | 1 |" in page
+    assert "| 3 | backwards (tried afterwards) |  | bowl |  |" in page
     assert "| bowl | 0.07 | 0.0625 | – | " in page
     assert "(figures/papers/toy.png)" in page
     assert (tmp_path / "figures/papers/toy.png").read_bytes().startswith(b"\x89PNG")
@@ -98,7 +110,7 @@ def test_a_real_paper(tmp_path):
     printed = json.loads(simoptax("reproduce", "samw", "--quick", "--out", tmp_path, "--json").out)
     values = pd.DataFrame(printed["values"]).set_index(["table", "row", "column"])
     for table, optimum in (("End of Figure 1", 0.09), ("End of Figure 2", 90)):
-        for column in ("optimum", "`auto`"):
+        for column in ("optimum", "cost of its policy"):
             assert values["mean"][table, "SAMW", column] == pytest.approx(optimum)
     estimate = values.loc["End of Figure 2", "SAMW, β = 2", "estimate"]
     assert abs(estimate["mean"] - 90) < 2.5 * (estimate["high"] - estimate["mean"])

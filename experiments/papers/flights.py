@@ -164,7 +164,7 @@ def claims(
         Claim(f"{words}, with our defaults.", KEEPS_UP, [Reading(OURS.keeps_up(printed))], CHANGED),
         Claim(
             "Automata beat EMSR, with our defaults and our forms of the rule.",
-            "The paired gains of `automata` over EMSR-b, with and without overbooking, are above 0.",
+            "`automata` has a paired gain above 0 over EMSR-b, with and without overbooking.",
             [Reading(beats(printed, *OUR_RULES))],
             CHANGED,
         ),

@@ -1,7 +1,7 @@
 """The calls that made `stored/`, run with release 0.1.0 in an empty folder. Do not run it again.
 
-Each function takes the folder to write, so a test repeats the call to resume it. Reports, lock files
-and tracebacks were left out of the copy.
+Each function takes the folder to write, so a test repeats the call to resume it. Reports, lock
+files and tracebacks were left out of the copy.
 """
 
 import contextlib
@@ -79,7 +79,7 @@ def stop_after(share):
 
 
 def stop_each_training(done):
-    if done > 0.25 and 0.5 < 4 * done % 1:
+    if done > 0.25 and 4 * done % 1 > 0.5:
         raise KeyboardInterrupt if done > 0.75 else MemoryError
 
 

@@ -10,7 +10,7 @@ from benchmarks import timing
 from benchmarks.baselines import airline as baseline
 from experiments import load_scenario
 from jaxsim.engine.batch import Engine
-from jaxsim.stream import Purpose, root_key
+from jaxsim.random.stream import Purpose, root_key
 from learners import optimize
 
 CANDIDATES = 1024

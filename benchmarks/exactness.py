@@ -15,7 +15,8 @@ from unittest import mock
 import numpy as np
 
 import jaxsim
-from jaxsim import Exponential, Gamma, exact_search
+from jaxsim import Exponential, Gamma
+from jaxsim.exact import search as exact_search
 from jaxsim.problem import Model
 
 EQUAL = 1e-9  # of the optimum: the accuracy of the least accurate solver

@@ -28,7 +28,7 @@ def against_emsr(system: int, runs: int) -> list[str]:
     The rules run under standard nesting, on the same flights as the limits that were found.
     """
     problem = load_scenario(f"airline-{system}").problem()
-    plans = [rule(overbook=o) for rule in problem.heuristics.values() for o in (False, True)]
+    plans = [problem.plan(rule, overbook=o) for rule in problem.heuristics for o in (False, True)]
     rules = jaxsim.evaluate(plans[0].problem, [plan.decision for plan in plans])
     best, revenue = rules.samples[rules.value.mean.argmax()], rules.value.mean.max()
     cells = []

@@ -13,7 +13,7 @@ from benchmarks.timing import measure, print_table, require_agreement
 from experiments import load_scenario
 from jaxsim import Estimate
 from jaxsim.engine.batch import Engine
-from jaxsim.stream import Purpose, root_key
+from jaxsim.random.stream import Purpose, root_key
 from learners.search.spsa import directions, perturbed
 
 PAIRS = 1024

@@ -15,7 +15,7 @@ from benchmarks.timing import measure, print_table, require_agreement
 from experiments import load_scenario
 from jaxsim import Estimate
 from jaxsim.engine.batch import Engine
-from jaxsim.process import with_table
+from jaxsim.problem import with_table
 from learners import SMART
 from learners.control import training
 from learners.control.smart import delay_for

@@ -40,7 +40,7 @@ def tpe(space: Any, score: Callable[[Any], float], seed: int, stop: Callable[[in
         suggest = trial.suggest_int if space.whole else trial.suggest_float
         ends = zip(space.low.tolist(), space.high.tolist(), strict=True)
         point = [suggest(f"x{i}", low, high) for i, (low, high) in enumerate(ends)]
-        tried.append(np.sort(point) if space.ordered else np.array(point))
+        tried.append(np.sort(point) if space.parts[0].ordered else np.array(point))
         study.tell(trial, score(tried[-1]))
     return tried[study.best_trial.number]
 

@@ -11,7 +11,7 @@ import jax
 from llvmlite import binding
 
 import jaxsim
-from jaxsim.devices import available_cores
+from jaxsim.engine.devices import available_cores
 
 jaxsim.use_all_cores()
 

@@ -117,7 +117,9 @@ def solve(
 @app.command()
 def optimize(
     scenario: Scenario,
-    learner: Annotated[str, Option(help="A name from `simoptax list`.")] = "auto",
+    learner: Annotated[
+        str, Option(help="A name from `simoptax list`, or module:attribute.")
+    ] = "auto",
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A learner's setting or a scenario's key."),
@@ -180,7 +182,8 @@ def compare(
         list[str], Argument(metavar="SCENARIO...", help="TOML files or shipped names.")
     ],
     learners: Annotated[
-        list[str], Option("--learner", metavar="NAME", help="Give it once for each learner.")
+        list[str],
+        Option("--learner", metavar="NAME", help="A name or module:attribute; once for each."),
     ],
     out: Annotated[Path, Option(help="The run folder. The same command again resumes it.")],
     settings: Annotated[
@@ -253,7 +256,7 @@ def main() -> None:
     try:
         app(prog_name="simoptax")
     except Exception as error:
-        from jaxsim.errors import InputError, SimulationError
+        from jaxsim.core.errors import InputError, SimulationError
 
         if not isinstance(error, InputError | SimulationError | OSError):
             raise

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from experiments.files.tables import read_table
 from experiments.lifetimes import FAMILIES, Fit, kaplan_meier, maximum_likelihood
-from jaxsim.distributions import Distribution
-from jaxsim.errors import InputError, unknown
-from jaxsim.results import Displayed
-from jaxsim.spec import LARGEST
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.spec import LARGEST
+from jaxsim.engine.results import Displayed
+from jaxsim.random.distributions import Distribution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

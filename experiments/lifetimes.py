@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, stats
 
-from jaxsim.distributions import Distribution, Exponential, Gamma, Lognormal, Weibull
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
+from jaxsim.random.distributions import Distribution, Exponential, Gamma, Lognormal, Weibull
 
 _GROUPS = 8192
 _Counted = tuple[NDArray[Any], NDArray[Any]]  # different times, and how often each occurs

@@ -17,8 +17,8 @@ from experiments import plots
 from experiments.comparison.results import LEGEND, Comparison, summary_tables
 from experiments.plots.decisions import action_table
 from experiments.plots.style import SIZE
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Plan
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.problem import TABLE, Plan
 from learners import Recommendation
 
 _SCENARIOS_DRAWN = 24
@@ -93,8 +93,10 @@ def _comparison(run: Comparison) -> Iterator[str]:
 def _surface(run: Comparison, scenario: str) -> Iterator[str]:
     problem, configuration = run.problem(scenario), run.manifest["configuration"]
     points = run.progress[(run.progress["scenario"] == scenario) & (run.progress["run"] == 0)]
-    points = points[points["family"] == problem.space.name]
-    if problem.space.dimension != 2 or problem.space.name == "actions" or points.empty:
+    if problem.space.dimension != 2 or problem.family is TABLE:
+        return
+    points = points[points["family"] == problem.space.name]  # as the records store it
+    if points.empty:
         return
     paths = {
         learner: [json.loads(decision) for decision in own["decision"]]

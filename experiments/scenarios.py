@@ -12,7 +12,7 @@ import tomlkit
 from experiments.files.modules import REFERENCE, load_attribute
 from experiments.files.text import read_text
 from experiments.shipped import SHIPPED
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
 from jaxsim.models import MODELS
 from jaxsim.problem import Model, Problem
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import signature
 from typing import Annotated, Any, Literal, get_args, get_origin
 
+import numpy as np
 from pydantic import ByteSize, TypeAdapter
 
 from experiments.scenarios import from_keys, parse_toml
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
 from jaxsim.problem import Model, Problem, as_problem
-from jaxsim.spec import settings_of
 from learners.table import find
 
 
@@ -64,12 +64,12 @@ def is_scenario_key(model: Model | Problem, path: str) -> bool:
 
 
 def apply_settings(
-    model: Model | Problem, learner: str, settings: Mapping[str, Any]
+    model: Model | Problem, learner: Any, settings: Mapping[str, Any]
 ) -> tuple[Model | Problem, dict[str, Any]]:
     """The model with its keys changed, and the settings that are the learner's."""
     changes = {k: v for k, v in settings.items() if is_scenario_key(model, k)}
     model = change(model, changes)
-    known = settings_of(find(learner, as_problem(model)).run)
+    known = find(learner, as_problem(model)).defaults
     for name in settings.keys() - changes.keys() - known.keys():
         raise unknown("setting", name, [*known, *scenario_keys(model)])
     return model, {k: v for k, v in settings.items() if k not in changes}
@@ -96,8 +96,10 @@ def sweeps_key(model: Model, path: str, value: Any) -> bool:
 
 
 def sweeps_setting(run: Callable[..., Any], name: str, value: Any) -> bool:
-    """The same for a learner's setting, whose depth its annotation gives."""
+    """The same for a learner's setting, whose depth its annotation or else its default gives."""
     parameter = signature(run).parameters.get(name)
+    if parameter and parameter.annotation is parameter.empty:
+        return _depth(value) > max(_depth(parameter.default), getattr(parameter.default, "ndim", 0))
     return _depth(value) > (_type_depth(parameter.annotation) if parameter else 0)
 
 
@@ -107,7 +109,7 @@ def _depth(value: Any) -> int:
 
 def _type_depth(annotation: Any) -> float:
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
-    if origin is Any:
+    if origin is Any or origin is np.ndarray:
         return math.inf
     if origin is Literal:
         return 0

@@ -1,8 +1,48 @@
 """What is simulated: interfaces, distributions, the batch engine and the shipped models."""
 
 from jaxsim.checker.explain import check
-from jaxsim.devices import use_all_cores
-from jaxsim.distributions import (
+from jaxsim.core.errors import (
+    DriftWarning,
+    InputError,
+    NoExactSolution,
+    NoVarianceWarning,
+    SimulationError,
+)
+from jaxsim.core.pytree import static
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.devices import use_all_cores
+from jaxsim.engine.evaluation import evaluate, simulate
+from jaxsim.engine.results import Evaluation
+from jaxsim.exact.solving import solve
+from jaxsim.models.airline.model import Airline, FareClass
+from jaxsim.models.hedging.model import Hedging, Market
+from jaxsim.models.inventory.model import Inventory
+from jaxsim.models.maintenance.heuristics import age_replacement
+from jaxsim.models.maintenance.model import Maintenance
+from jaxsim.models.maintenance.system import Product
+from jaxsim.models.tabular.model import Tabular
+from jaxsim.models.transfer_line.model import Machine, TransferLine
+from jaxsim.problem import (
+    DecisionProcess,
+    Effort,
+    Exact,
+    Horizon,
+    Objective,
+    Plan,
+    Problem,
+    Ratio,
+    Simulator,
+    Solution,
+    SteadyState,
+    Transition,
+    choices,
+    controlled,
+    from_function,
+    integers,
+    joint,
+    reals,
+)
+from jaxsim.random.distributions import (
     Constant,
     Empirical,
     Erlang,
@@ -15,40 +55,19 @@ from jaxsim.distributions import (
     Uniform,
     Weibull,
 )
-from jaxsim.engine.evaluation import evaluate, simulate
-from jaxsim.errors import (
-    DriftWarning,
-    InputError,
-    NoExactSolution,
-    NoVarianceWarning,
-    SimulationError,
-)
-from jaxsim.exact import solve
-from jaxsim.function import from_function
-from jaxsim.models.airline.model import Airline, FareClass
-from jaxsim.models.hedging.model import Hedging, Market
-from jaxsim.models.inventory.model import Inventory
-from jaxsim.models.maintenance.heuristics import age_replacement
-from jaxsim.models.maintenance.model import Maintenance, Product
-from jaxsim.models.tabular.model import Tabular
-from jaxsim.models.transfer_line.model import Machine, TransferLine
-from jaxsim.problem import Horizon, Objective, Problem, Ratio, Simulator, SteadyState
-from jaxsim.process import DecisionProcess, Transition, controlled
-from jaxsim.pytree import static
-from jaxsim.results import Evaluation
-from jaxsim.space import choices, integers, reals
-from jaxsim.statistics import Estimate
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 
 __all__ = [
     "Airline",
     "Constant",
     "DecisionProcess",
     "DriftWarning",
+    "Effort",
     "Empirical",
     "Erlang",
     "Estimate",
     "Evaluation",
+    "Exact",
     "Exponential",
     "FareClass",
     "Gamma",
@@ -64,12 +83,14 @@ __all__ = [
     "NoVarianceWarning",
     "Normal",
     "Objective",
+    "Plan",
     "Poisson",
     "Problem",
     "Product",
     "Ratio",
     "SimulationError",
     "Simulator",
+    "Solution",
     "SteadyState",
     "Stream",
     "Tabular",
@@ -85,6 +106,7 @@ __all__ = [
     "evaluate",
     "from_function",
     "integers",
+    "joint",
     "reals",
     "simulate",
     "solve",

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Horizon, Model, Problem, as_problem
-from jaxsim.process import DecisionProcess
-from jaxsim.spec import Count, checked
-from jaxsim.stream import GENERATOR, Stream, fold_in
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.generator import GENERATOR, fold_in
+from jaxsim.core.spec import Count, checked
+from jaxsim.problem import DecisionProcess, Horizon, Model, Problem, as_problem
+from jaxsim.problem.length import fits, reached
+from jaxsim.random.stream import Stream
 
 try:
     import gymnasium
@@ -48,6 +49,7 @@ class Environment(gymnasium.Env[Any, Any]):
         max_steps: Count | None = None,
     ) -> None:
         self._horizon, self._max_steps = math.inf, max_steps or math.inf
+        self._timed: Horizon | None = None
         if isinstance(model, DecisionProcess):
             process = model
         elif (problem := as_problem(model)).control is None:
@@ -58,7 +60,7 @@ class Environment(gymnasium.Env[Any, Any]):
         else:
             process, length = problem.control.process, problem.length
             if isinstance(length, Horizon):
-                self._horizon = length.steps
+                self._horizon, self._timed = length.steps, length if length.time else None
             elif max_steps is None:
                 self._max_steps = math.ceil(length.duration * length.steps_per_time)
         if observe == "cell" and process.table_shape is None:
@@ -80,7 +82,7 @@ class Environment(gymnasium.Env[Any, Any]):
         super().reset(seed=seed)
         self._key = self.np_random.integers(2**32, size=2, dtype=np.uint32)
         self._state, seen = _start(self._process, self._key, self._by_cell)
-        self._steps, self._running = 0, True
+        self._steps, self._time, self._running = 0, 0.0, True
         return self._see(*seen)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -99,12 +101,24 @@ class Environment(gymnasium.Env[Any, Any]):
                 f"step {self._steps} has reward {reward:g} and duration {duration:g}: "
                 "jaxsim.check(problem) explains the usual mistakes"
             )
-        terminated = self._steps >= self._horizon
+        reward, duration, out_of_time = self._up_to_the_horizon(reward, duration)
+        terminated = out_of_time or self._steps >= self._horizon
         truncated = self._steps >= self._max_steps and not terminated
         self._running = not terminated
         observation, info = self._see(*seen)
         info |= {"duration": duration, "action": taken}
         return observation, reward, terminated, truncated, info
+
+    def _up_to_the_horizon(self, reward: float, duration: float) -> tuple[float, float, bool]:
+        """What counts of a step under a horizon in time, and whether that horizon has come."""
+        if self._timed is None or (horizon := self._timed.time) is None:
+            return reward, duration, False
+        left = horizon - self._time
+        if not fits(duration, left, horizon):
+            share = left / duration if "reward" in self._timed.accruing else 0.0
+            return reward * (1.0 if "reward" in self._timed.at_start else share), left, True
+        self._time += duration
+        return reward, duration, bool(reached(left - duration, horizon))
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Which actions are allowed now, under the name that maskable agents look for."""

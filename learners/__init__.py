@@ -1,13 +1,18 @@
 """Who searches: the learners, and `optimize`, which runs one of them."""
 
+from learners.control.interface import ControlLearner
 from learners.control.mcat import MCAT
 from learners.control.neural_smart import NeuralSMART
 from learners.control.smart import SMART
+from learners.errors import LearnerError
 from learners.optimization import Recommendation, optimize
+from learners.own.contract import check
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
+from learners.search.driver import SearchLearner
 from learners.search.pathwise import Pathwise
 from learners.search.samw import SAMW
+from learners.search.search import Search
 from learners.search.spsa import SPSA
 
 __all__ = [
@@ -17,8 +22,13 @@ __all__ = [
     "SPSA",
     "Annealing",
     "Automata",
+    "ControlLearner",
+    "LearnerError",
     "NeuralSMART",
     "Pathwise",
     "Recommendation",
+    "Search",
+    "SearchLearner",
+    "check",
     "optimize",
 ]

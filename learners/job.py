@@ -1,9 +1,9 @@
 """A learner's only way to the simulator: independent runs, each on a metered budget."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol
+from typing import Any, Concatenate, ParamSpec, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsim.engine.batch import Engine, Progress
-from jaxsim.errors import InputError
-from jaxsim.problem import Plan, Problem
-from jaxsim.stream import fold_in
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import fold_in
+from jaxsim.engine import lanes
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.replication import Replicator
+from jaxsim.engine.windows import Windows
+from jaxsim.problem import Effort, Plan, Problem, Simulator, Sums
+from learners.answer import Answer
+from learners.errors import outside_the_learner
 
 P = ParamSpec("P")
 
 _TRACE_POINTS = 32
-
-
-class Answer(NamedTuple):
-    """What one run of a learner recommends."""
-
-    plan: Plan
-    notes: tuple[str, ...] = ()  # for a person
-    details: Mapping[str, Any] = {}  # for a program; JSON can hold it
 
 
 @dataclass
@@ -52,15 +50,47 @@ class Checkpoint(Protocol):
 class Job:
     """Arrays carry the runs on their first axis. A *score* is larger for a better decision."""
 
-    engine: Engine
+    _engine: Engine
     runs: list[Run]
     budget: int | None = None  # of each run; None until the learner sets its default
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
 
+    def __post_init__(self) -> None:
+        if not self.vectorised:  # the learners' own default budgets count on cheap batches
+            self.budget = self.budget or self.effort.budget
+
     @property
     def problem(self) -> Problem:
-        return self.engine.problem
+        return self._engine.problem
+
+    @property
+    def effort(self) -> Effort:
+        return self._engine.effort
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether a batch of simulations costs less than its parts."""
+        return self._engine.evaluator.vectorised
+
+    @property
+    def memory(self) -> int:
+        """The cap in bytes on what is in flight."""
+        return self._engine.memory or self._engine.hardware.memory
+
+    @property
+    def largest_event(self) -> float | None:
+        """The most that one event can change the objective of a replication, if that is known."""
+        return self._engine.largest_event
+
+    def steps(self, decisions: NDArray[Any]) -> int:
+        """Return the steps of one replication of the slowest of `decisions`."""
+        with outside_the_learner():
+            return self._engine.steps(decisions)
+
+    def transient(self, decisions: NDArray[Any]) -> NDArray[np.float64]:
+        """Return the bias of each decision's objective from a run's length; NaN if unknown."""
+        return self._engine.transient(decisions)
 
     @property
     def left(self) -> int:
@@ -93,35 +123,73 @@ class Job:
             run.steps += round(int(amount) * steps_each)
         assert self.left >= 0, "a learner has exceeded its budget"
         if self.progress and self.budget:
-            self.progress(1 - self.left / self.budget)
+            with outside_the_learner():
+                self.progress(1 - self.left / self.budget)
 
-    def score(
+    def measure(
         self,
-        decisions: ArrayLike,  # [runs, candidates, dimension]
+        decisions: ArrayLike,
+        names: Sequence[str],
         replications: int,
         streams: Array | None = None,
         counted: ArrayLike | None = None,
-    ) -> NDArray[Any]:
-        """Scores [runs, candidates, replications] on noise that a run's candidates share.
+        varying: bool = False,
+    ) -> dict[str, NDArray[Any]]:
+        """Return metrics [runs, candidates, replications, …] on common random numbers in a run.
 
         Args:
+            decisions: shape [runs, candidates, dimension].
             streams: keys from `keys`, to use the same noise again. By default it is fresh.
-            counted: each run's number of candidates, which come first; the rest only pad the
-                batch, and their scores mean nothing.
+            counted: each run's number of candidates, which come first. The results of the rest
+                mean nothing, and cost nothing.
+            varying: whether batches of many other sizes will follow.
         """
         batch = np.asarray(decisions)
         count = np.asarray(batch.shape[1] if counted is None else counted)
-        self.charge(count * replications, self.engine.steps(batch))
+        self.charge(count * replications, self.steps(batch))
         keys = self.keys() if streams is None else streams
-        values = self.engine.sample(batch, keys, range(replications), count)
-        return self.problem.objective.sign * values
+        with outside_the_learner():
+            return self._engine.measure(batch, keys, range(replications), names, count, varying)
+
+    def score(
+        self,
+        decisions: ArrayLike,
+        replications: int,
+        streams: Array | None = None,
+        counted: ArrayLike | None = None,
+        varying: bool = False,
+    ) -> NDArray[Any]:
+        """Return scores [runs, candidates, replications]. The arguments are those of `measure`."""
+        name, sign = self.problem.objective.name, self.problem.objective.sign
+        return sign * self.measure(decisions, [name], replications, streams, counted, varying)[name]
 
     def gradient(self, decisions: ArrayLike, replications: int) -> NDArray[Any]:
-        """Pathwise gradients of the mean score on fresh noise, [runs, candidates, dimension]."""
+        """Return pathwise gradients of the mean score on fresh noise, [runs, candidates, D]."""
         batch = np.asarray(decisions)
-        self.charge(batch.shape[1] * replications, self.engine.steps(batch))
-        slopes = self.engine.gradient(batch, self.keys(), range(replications))
+        self.charge(batch.shape[1] * replications, self.steps(batch))
+        with outside_the_learner():
+            slopes = self._engine.gradient(batch, self.keys(), range(replications))
         return self.problem.objective.sign * slopes
+
+    def windows(self, duration: float, replications: int) -> Callable[[NDArray[Any]], NDArray[Any]]:
+        """Return a `score` whose simulations run on, for `duration` more in each call."""
+        windows = Windows(self._engine, duration, replications)
+
+        def score(decisions: NDArray[Any]) -> NDArray[Any]:
+            self.charge(decisions.shape[1] * replications, windows.steps(decisions))
+            return self.problem.objective.sign * windows.sample(decisions, self.keys())
+
+        return score
+
+    def replicator(self, decisions: NDArray[Any]) -> Replicator:
+        """Return a pure replication, for a learner that compiles it into a loop and then pays."""
+        return self._engine.replicator(decisions)
+
+    def advance(
+        self, simulator: Simulator, states: Any, keys: Array, blocks: range
+    ) -> tuple[Any, Sums]:
+        """Run lanes that carry a learner through `blocks`. The caller pays for their epochs."""
+        return lanes.advance(simulator, states, keys, blocks)
 
     def record(self, decisions: ArrayLike) -> None:
         """Log each run's present recommendation, at most a few dozen times over the budget."""
@@ -136,7 +204,7 @@ class Job:
 
     def on(self, problem: Problem) -> "Job":
         """The same runs and meters, on another policy family."""
-        return replace(self, engine=replace(self.engine, problem=problem))
+        return replace(self, _engine=replace(self._engine, problem=problem))
 
 
 @jax.jit

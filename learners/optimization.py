@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from jaxsim.engine.batch import Engine, Progress
+from jaxsim.core.generator import fold_in
+from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
+from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
+from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.results import Evaluation
 from jaxsim.problem import Model, Plan, Problem, as_problem
-from jaxsim.results import Evaluation
-from jaxsim.spec import Count, NonNegative, Positive, Seed, checked, settings_checker
-from jaxsim.stream import Purpose, fold_in, root_key
+from jaxsim.random.stream import Purpose, root_key
 from learners import report
-from learners.job import Answer, Checkpoint, Job, Run
+from learners.answer import Answer
+from learners.job import Checkpoint, Job, Run
 from learners.search import guarantee
 from learners.table import find
 
@@ -30,6 +33,11 @@ class Recommendation(Evaluation):
         return self.decisions[0]
 
     @property
+    def decision_by_name(self) -> dict[str, Any]:
+        """The decision as a dict of its named parts."""
+        return self.problem.space.by_name(self.decision)
+
+    @property
     def plan(self) -> Plan:
         """The decision with its policy family, as `experiments.plots.policy_map` takes it."""
         return Plan(self.problem, self.decision)
@@ -37,7 +45,7 @@ class Recommendation(Evaluation):
 
 def search(
     engine: Engine,
-    learner: str,
+    learner: Any,
     settings: Mapping[str, Any],
     *,
     runs: range = range(1),
@@ -47,13 +55,10 @@ def search(
     checkpoint: Checkpoint | None = None,
 ) -> list[tuple[Answer, Run]]:
     """Independent runs of a learner, not yet scored. Each run's trace ends with its answer."""
-    entry = find(learner, engine.problem)
-    settings = settings_checker(entry.run, "setting")(settings)
-    key = root_key(seed, Purpose.SEARCH)
-    if engine.problem.runner:  # the learners' own defaults are sized for compiled simulators
-        budget = budget or engine.problem.budget
+    found, key = find(learner, engine.problem), root_key(seed, Purpose.SEARCH)
     job = Job(engine, [Run(fold_in(key, index)) for index in runs], budget, progress, checkpoint)
-    answers = guarantee.unless_refuted(engine.problem, entry.run(job, **settings))
+    answers = guarantee.unless_refuted(engine.problem, found.run(job, **found.checked(settings)))
+    answers = [answer.written_out() for answer in answers]
     results = list(zip(answers, job.runs, strict=True))
     for answer, run in results:
         run.trace[:] = [point for point in run.trace if point[0] < run.spent]
@@ -64,7 +69,7 @@ def search(
 @checked
 def optimize(
     model: Model | Problem,
-    learner: str = "auto",
+    learner: Any = "auto",
     *,
     budget: Count | None = None,
     seed: Seed = 0,
@@ -78,7 +83,8 @@ def optimize(
     """Search for the best decision, then score it on fresh streams.
 
     Args:
-        learner: a name from `simoptax list`.
+        learner: a name from `simoptax list`; or your own function of a `Search`, ask/tell
+            learner or control learner.
         budget: replications for a search learner, decision epochs for a control learner. By
             default the learner's own. The final scoring is not counted.
         baseline: your current decision, to compare with. By default the model's heuristics.
@@ -87,7 +93,8 @@ def optimize(
         settings: the learner's own.
     """
     problem = as_problem(model)
-    baselines = _baselines(problem, learner, baseline)
+    name, _, _, counts = find(learner, problem)
+    baselines = _baselines(problem, name, baseline)
     engine = Engine(problem, duration, warmup, memory)
     [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
 
@@ -96,12 +103,11 @@ def optimize(
         return evaluate(plan.problem, [plan.decision], **options)
 
     scored = score(answer.plan)
-    counts = find(learner, problem).counts
-    spent = {"learner": learner, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
+    spent = {"learner": name, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
     findings = [
-        report.Finding((f"Found by {learner} with {run.spent:,} {counts}.",), spent),
+        report.Finding((f"Found by {name} with {run.spent:,} {counts}.",), spent),
         report.Finding(answer.notes, answer.details),
-        report.gain(scored, {name: (plan, score(plan)) for name, plan in baselines.items()}),
+        report.gain(scored, {label: (plan, score(plan)) for label, plan in baselines.items()}),
         report.gap(problem, answer.plan),
         report.bounds(answer.plan),
         report.Finding(scored.notes, scored.details),
@@ -114,12 +120,12 @@ def optimize(
     )
 
 
-def _baselines(problem: Problem, learner: str, baseline: ArrayLike | None) -> dict[str, Plan]:
+def _baselines(problem: Problem, learner: str, baseline: Any) -> dict[str, Plan]:
     if baseline is not None:
-        return {"baseline": Plan(problem, problem.space.check([np.ravel(baseline)])[0])}
-    rules = problem.heuristics
-    plans = {name: rule() for name, rule in rules.items() if name != learner}
-    for label, (name, settings) in problem.variants.items():
-        if name in rules:
-            plans[label] = rules[name](**settings)
+        given = baseline if isinstance(baseline, Mapping) else np.ravel(baseline)
+        return {"baseline": Plan(problem, problem.space.one(given))}
+    plans = {name: problem.plan(name) for name in problem.heuristics if name != learner}
+    for name, heuristic in problem.heuristics.items():
+        for label, settings in heuristic.variants.items():
+            plans[f"{name}, {label}"] = problem.plan(name, **settings)
     return plans

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.exact import exact_value, quick_solution
-from jaxsim.problem import Plan, Problem
-from jaxsim.results import Evaluation
-from jaxsim.space import show
-from jaxsim.statistics import Estimate
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.results import Evaluation
+from jaxsim.exact.solving import exact_value, quick_solution
+from jaxsim.problem import Plan, Problem, on_bounds
 
 
 class Finding(NamedTuple):
@@ -24,7 +23,7 @@ def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -
         sign = scored.problem.objective.sign
         paired = np.asarray(scored.samples, float) - np.asarray(other.samples)
         better = Estimate.of(sign * paired[0])
-        decision = f"{other.problem.space.name.replace('_', ' ')} {show(other.decisions[0])}"
+        decision = other.problem.space.describe(other.decisions[0])
         notes.append(f"Gain over {name} ({plan.meaning or decision}): {better}, paired.")
         details[name] = {
             "family": other.problem.space.name,
@@ -41,7 +40,12 @@ def gap(problem: Problem, plan: Plan) -> Finding:
         return Finding()
     value = exact_value(plan.problem, plan.decision)
     if value is None or (best := quick_solution(problem)) is None:
-        return Finding()
+        declared = value is not None and problem.exact.optimum is None  # only values, no optimum
+        return (
+            Finding((f"Its exact value is {value:.7g}.",), {"exact": {"value": value}})
+            if declared
+            else Finding()
+        )
     objective = problem.objective
     optimum = float(np.asarray(best.metrics[objective.name]))
     short = objective.sign * (optimum - value)
@@ -62,5 +66,5 @@ def gap(problem: Problem, plan: Plan) -> Finding:
 
 def bounds(plan: Plan) -> Finding:
     """A warning where the decision sits on a bound that the user could move."""
-    notes, places = plan.problem.space.on_bounds(plan.decision)
+    notes, places = on_bounds(plan.problem.space, plan.decision)
     return Finding(notes, {"on_bounds": places})

@@ -1,84 +1,73 @@
-"""Every learner by name, with the problems that it fits."""
+"""Every shipped learner by name, and the way from whatever a user gives to a `Learner`."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxsim.errors import InputError, unknown
-from jaxsim.problem import Horizon, Problem, SteadyState
-from jaxsim.process import has_table
-from learners import heuristics
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.problem import Problem
 from learners.control import mcat, neural_smart, smart
-from learners.job import Answer
+from learners.learner import (
+    DIFFERENTIABLE,
+    EPOCHS,
+    FINITE_PROCESS,
+    PROCESS,
+    TABULAR_PROCESS,
+    Learner,
+)
+from learners.own.forms import as_learner, from_heuristic
 from learners.planning import multistage
-from learners.search import annealing, auto, automata, pathwise, samw_run, select, spsa
+from learners.search import annealing, auto, automata, cma, pathwise, samw_run, select, spsa
 
-
-class Need(NamedTuple):
-    """What a learner asks of a problem."""
-
-    words: str
-    met_by: Callable[[Problem], bool]
-
-
-class Entry(NamedTuple):
-    run: Callable[..., list[Answer]]  # (job, **settings); its docstring's first line says what
-    need: Need
-    counts: str = "replications"  # the unit of its budget
-
-
-_ANY = Need("any problem", lambda problem: True)
-_DIFFERENTIABLE = Need(
-    "real decisions, and a simulator whose derivative is unbiased (no decision changes the rate "
-    "of an event)",
-    lambda problem: problem.differentiable and not problem.space.discrete,
+_SHIPPED = (
+    Learner("auto", auto.run),
+    Learner("select", select.run),
+    Learner("automata", automata.run),
+    Learner("annealing", annealing.run),
+    as_learner(cma.run, "cma"),
+    Learner("mcat", mcat.run, TABULAR_PROCESS, EPOCHS),
+    Learner("smart", smart.run, TABULAR_PROCESS, EPOCHS),
+    Learner("relaxed-smart", smart.run_relaxed, TABULAR_PROCESS, EPOCHS),
+    Learner("neural-smart", neural_smart.run, PROCESS, EPOCHS),
+    Learner("spsa", spsa.run),
+    Learner("pathwise", pathwise.run, DIFFERENTIABLE),
+    Learner("samw", samw_run.run),  # real decisions need its list of candidates
+    Learner("ams", multistage.adaptive, FINITE_PROCESS, EPOCHS),
+    Learner("nms", multistage.equal, FINITE_PROCESS, EPOCHS),
 )
-
-_PROCESS = Need(
-    "a decision process that runs for ever",
-    lambda problem: problem.control is not None and isinstance(problem.length, SteadyState),
-)
-_TABLE = Need(
-    "a decision process that runs for ever and whose states fit a table",
-    lambda problem: _PROCESS.met_by(problem) and has_table(problem),
-)
-_EPOCHS = "decision epochs"
-_FINITE_PROCESS = Need(
-    "a decision process with a finite horizon",
-    lambda problem: problem.control is not None and isinstance(problem.length, Horizon),
-)
-
-LEARNERS: dict[str, Entry] = {
-    "auto": Entry(auto.run, _ANY),
-    "select": Entry(select.run, _ANY),
-    "automata": Entry(automata.run, _ANY),
-    "annealing": Entry(annealing.run, _ANY),
-    "mcat": Entry(mcat.run, _TABLE, _EPOCHS),
-    "smart": Entry(smart.run, _TABLE, _EPOCHS),
-    "relaxed-smart": Entry(smart.run_relaxed, _TABLE, _EPOCHS),
-    "neural-smart": Entry(neural_smart.run, _PROCESS, _EPOCHS),
-    "spsa": Entry(spsa.run, _ANY),
-    "pathwise": Entry(pathwise.run, _DIFFERENTIABLE),
-    "samw": Entry(samw_run.run, _ANY),  # real decisions need its list of candidates
-    "ams": Entry(multistage.adaptive, _FINITE_PROCESS, _EPOCHS),
-    "nms": Entry(multistage.equal, _FINITE_PROCESS, _EPOCHS),
-}
+LEARNERS = {learner.name: learner for learner in _SHIPPED}
 
 
-def fitting(problem: Problem) -> dict[str, Entry]:
-    """The learners that can run on `problem`, its own heuristics among them."""
-    entries = {name: entry for name, entry in LEARNERS.items() if entry.need.met_by(problem)}
-    own = {name: Entry(heuristics.as_learner(h), _ANY) for name, h in problem.heuristics.items()}
-    return entries | own
+class Named(NamedTuple):
+    """A learner of one's own, under another name than that of its function or class."""
+
+    name: str
+    source: Any
 
 
-def find(name: str, problem: Problem) -> Entry:
-    entries = fitting(problem)
-    if name in entries:
-        return entries[name]
-    fits = f"The learners that fit this problem are {', '.join(entries)}."
-    if name in LEARNERS:
-        raise InputError(f"{name} needs {LEARNERS[name].need.words}. {fits}")
-    hint = str(unknown("learner", name, [*LEARNERS, *entries]))
+def fitting(problem: Problem) -> dict[str, Learner]:
+    """Return the named learners that can run on `problem`, its own heuristics among them."""
+    shipped = {name: learner for name, learner in LEARNERS.items() if learner.need.met_by(problem)}
+    return shipped | {name: from_heuristic(name, problem) for name in problem.heuristics}
+
+
+def resolve(source: Any) -> Learner | None:
+    """Return the learner of a user's object, or the shipped one of a name if there is one."""
+    if isinstance(source, str):
+        return LEARNERS.get(source)
+    return (
+        as_learner(source.source, source.name) if isinstance(source, Named) else as_learner(source)
+    )
+
+
+def find(source: Any, problem: Problem) -> Learner:
+    """Return the learner of a name or of a user's object, or say why it cannot run on `problem`."""
+    is_rule = isinstance(source, str) and source in problem.heuristics
+    learner = from_heuristic(source, problem) if is_rule else resolve(source)
+    if learner and learner.need.met_by(problem):
+        return learner
+    fits = f"The learners that fit this problem are {', '.join(fitting(problem))}."
+    if learner:
+        raise InputError(f"{learner.name} needs {learner.need.words}. {fits}")
+    hint = str(unknown("learner", source, [*LEARNERS, *problem.heuristics]))
     raise InputError(
-        f"{hint} {fits}" if hint.endswith("?") else f"no learner {name!r} here. {fits}"
+        f"{hint} {fits}" if hint.endswith("?") else f"no learner {source!r} here. {fits}"
     )

@@ -3,7 +3,7 @@
 import warnings
 
 import jaxsim
-from jaxsim.errors import IntervalWarning
+from jaxsim.core.errors import IntervalWarning
 
 jaxsim.use_all_cores()
 warnings.simplefilter("ignore", IntervalWarning)  # the printed result carries it as a note

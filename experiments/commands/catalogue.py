@@ -7,10 +7,9 @@ from typing import Any
 from experiments.commands.terminal import print_json
 from experiments.scenarios import from_keys, load_scenario, to_toml
 from experiments.shipped import SHIPPED
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
 from jaxsim.models import MODELS
 from jaxsim.problem import Problem
-from jaxsim.spec import settings_of
 from learners.table import LEARNERS, fitting
 
 
@@ -27,7 +26,7 @@ def list_all(as_json: bool) -> None:
         {
             "name": name,
             "about": (inspect.getdoc(entry.run) or "").split("\n")[0],
-            "settings": settings_of(entry.run),
+            "settings": entry.defaults,
         }
         for name, entry in entries.items()
     ]

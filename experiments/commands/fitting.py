@@ -5,7 +5,7 @@ from pathlib import Path
 
 from experiments import fitting
 from experiments.commands.terminal import print_result
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
 
 
 def fit(

@@ -7,16 +7,18 @@ from typing import Any
 import learners
 from experiments.commands.terminal import print_result, progress_bar
 from experiments.comparison.cell import Finish, record
+from experiments.comparison.configuration import configuration
 from experiments.comparison.folder import RunFolder, claim
-from experiments.comparison.grid import Cell, Terms, configuration, precision, scenario_name
+from experiments.comparison.grid import Cell, Terms, precision, scenario_name
 from experiments.files.decisions import parse_decision
+from experiments.files.modules import load_learner
 from experiments.files.policies import save_policy
 from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
+from jaxsim.core.spec import settings_checker
 from jaxsim.problem import Plan, as_problem
-from jaxsim.spec import settings_checker
-from learners.job import Answer
+from learners.answer import Answer
 
 
 def optimize(
@@ -28,7 +30,10 @@ def optimize(
     as_json: bool,
     **options: Any,
 ) -> None:
-    model, settings = apply_settings(load_scenario(scenario), learner, parse_settings(assignments))
+    algorithm = load_learner(learner)
+    model, settings = apply_settings(
+        load_scenario(scenario), algorithm, parse_settings(assignments)
+    )
     problem = as_problem(model)
     current = None if baseline is None else parse_decision(baseline, problem.space)
     options = settings_checker(learners.optimize, "argument")(options)
@@ -36,7 +41,7 @@ def optimize(
     def search() -> learners.Recommendation:
         with progress_bar(f"Searching with {learner}") as progress:
             result = learners.optimize(
-                problem, learner, baseline=current, progress=progress, **options, **settings
+                problem, algorithm, baseline=current, progress=progress, **options, **settings
             )
         print_result(result, as_json)  # first, so that a full disk cannot lose it
         return result
@@ -44,10 +49,10 @@ def optimize(
     if out is None:
         search()
         return
-    cell = Cell(scenario_name(scenario), model, learner, learner, settings, options["budget"])
+    cell = Cell(scenario_name(scenario), model, learner, algorithm, settings, options["budget"])
     terms = Terms(1, options["seed"], None, options["duration"], options["warmup"], precision())
     described = configuration("optimize", [cell], terms) | {"baseline": plain(current)}
-    with claim(out, described) as folder:
+    with claim(out, described, [cell]) as folder:
         start = time.perf_counter()
         result = search()
         _keep(folder, cell, terms, result, options["memory"], time.perf_counter() - start)

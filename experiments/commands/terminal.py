@@ -11,7 +11,7 @@ import rich.progress
 from rich.console import Console
 
 from experiments.files.writing import plain
-from jaxsim.engine.batch import Progress
+from jaxsim.engine.evaluator import Progress
 
 
 def print_json(content: Any) -> None:

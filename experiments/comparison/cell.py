@@ -16,13 +16,16 @@ from numpy.typing import NDArray
 
 from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
-from jaxsim.engine.batch import Engine, Progress
+from jaxsim.core.errors import InputError, IntervalWarning
+from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
-from jaxsim.errors import InputError, IntervalWarning
-from jaxsim.exact import exact_value, quick_solution
+from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.results import Evaluation
+from jaxsim.exact.solving import exact_value, quick_solution
 from jaxsim.problem import Problem, as_problem
-from jaxsim.results import Evaluation
-from learners.job import Answer, Checkpoint
+from learners.answer import Answer
+from learners.errors import LearnerError
+from learners.job import Checkpoint
 from learners.optimization import search
 
 _BATCH, _WIDE_BATCH = 32, 128  # decisions a call, whatever the runs found: one shape to compile
@@ -65,8 +68,10 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        bad_input = isinstance(error, InputError)
-        message = str(error) if bad_input else f"{type(error).__name__}: {error}"
+        message = (
+            str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        )
+        bad_input = isinstance(error, InputError) and not isinstance(error, LearnerError)
         return cls(" ".join(message.split()), "".join(traceback.format_exception(error)), bad_input)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import pickle
+import sys
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
 from functools import cache
@@ -12,8 +13,8 @@ import jax
 
 from experiments.comparison.cell import Failure, Record, run_cell
 from experiments.comparison.grid import Cell, Terms
-from jaxsim.devices import use_all_cores
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError, is_library
+from jaxsim.engine.devices import use_all_cores
 
 CONNECT_SECONDS = 10
 
@@ -51,15 +52,19 @@ def run_cells(
     client: Any, cells: Mapping[int, Cell], terms: Terms, memory: int | None
 ) -> Iterator[tuple[int, Record | Failure]]:
     """Outcomes as they arrive. Dask gives the cell of a worker that dies to another."""
-    import cloudpickle
     from distributed import as_completed
 
     if cells and not client.nthreads():
         log.warning("The scheduler has no workers yet, so the cells wait for one.")
-    futures = {
-        client.submit(_work, cloudpickle.dumps(cell), terms, memory, pure=False): index
-        for index, cell in cells.items()
-    }
+    futures = {}
+    for index, cell in cells.items():
+        try:
+            futures[client.submit(_work, _pickled(cell), terms, memory, pure=False)] = index
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            yield (
+                index,
+                Failure(f"it cannot be sent to a worker ({error}): leave the scheduler out"),
+            )
     for future in as_completed(futures, loop=client.loop):
         try:
             outcome = future.result()
@@ -72,6 +77,31 @@ def run_cells(
             outcome = Failure.of(error)
         yield futures.pop(future), outcome
         future.release()
+
+
+def _pickled(cell: Cell) -> bytes:
+    """The user's own modules travel with the cell, since a worker may not have their files."""
+    import cloudpickle
+
+    own = {
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and file.endswith(".py")
+        and not is_library(file)
+        and module.__name__ == name
+        and name not in cloudpickle.list_registry_pickle_by_value()
+    }
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(cell)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        pass  # a module holds something like a lock, so the workers must import it
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+    return cloudpickle.dumps(cell)
 
 
 _set_up_once = cache(use_all_cores)

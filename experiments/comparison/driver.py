@@ -10,6 +10,7 @@ from pydantic import Field
 
 from experiments.comparison import cluster
 from experiments.comparison.cell import Failure, Record, run_cell
+from experiments.comparison.configuration import configuration
 from experiments.comparison.folder import RunFolder, claim, new_manifest
 from experiments.comparison.grid import (
     Cell,
@@ -17,14 +18,13 @@ from experiments.comparison.grid import (
     Scenarios,
     Terms,
     build_cells,
-    configuration,
     precision,
 )
 from experiments.comparison.results import Comparison
 from experiments.files.writing import csv_bytes, npz_bytes
-from jaxsim.engine.batch import Progress
-from jaxsim.errors import InputError
-from jaxsim.spec import Count, NonNegative, Positive, Seed, checked
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
+from jaxsim.engine.evaluator import Progress
 
 MAX_RUNS = 10_000
 MAX_REPLICATIONS = 1 << 20
@@ -55,7 +55,8 @@ def compare(
 
     Args:
         scenarios: files or shipped names; or a dict from labels to those, models or problems.
-        learners: names; or a dict from labels to `{"learner": name, "budget": …, **settings}`.
+        learners: names, `module:attribute` or learners of your own; or a dict from labels to
+            those, or to `{"learner": …, "budget": …, **settings}`.
         runs: independent runs of each cell.
         budget: of each run, in its learner's unit. By default each learner's own.
         settings: scenarios' keys and learners' settings, as `--set` takes them. A list of
@@ -68,13 +69,13 @@ def compare(
     """
     cells = build_cells(scenarios, learners, settings or {}, budget)
     terms = Terms(runs, seed, replications, duration, warmup, precision())
-    manifest = new_manifest(configuration("compare", cells, terms))
+    manifest = new_manifest(configuration("compare", cells, terms), cells)
     models = {cell.scenario: cell.model for cell in cells}
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         folder, outcomes = None, {}
         if out is not None:
-            folder = stack.enter_context(claim(out, manifest["configuration"]))
+            folder = stack.enter_context(claim(out, manifest["configuration"], cells))
             manifest, outcomes = folder.manifest() or manifest, folder.outcomes(len(cells))
         todo = {i: cell for i, cell in enumerate(cells) if not isinstance(outcomes.get(i), Record)}
 

@@ -5,12 +5,11 @@ are derived from them.
 """
 
 import contextlib
-import copy
 import json
 import logging
 import reprlib
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -20,9 +19,11 @@ from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from experiments.comparison.cell import Failure, Record, environment
+from experiments.comparison.configuration import sources
+from experiments.comparison.grid import Cell
+from experiments.comparison.upgrade import upgraded
 from experiments.files.writing import PARTIAL, json_bytes, npz_bytes, parse_npz, write_atomically
-from experiments.scenarios import from_keys
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
 
 T = TypeVar("T")
 
@@ -146,31 +147,42 @@ def _parse_manifest(content: bytes) -> dict[str, Any]:
     return manifest
 
 
-def new_manifest(configuration: Mapping[str, Any]) -> dict[str, Any]:
+def new_manifest(configuration: Mapping[str, Any], cells: Sequence[Cell]) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         **environment(),
+        "sources": sources(cells),
         "configuration": configuration,
     }
 
 
 @contextlib.contextmanager
-def claim(path: Path, configuration: Mapping[str, Any]) -> Iterator[RunFolder]:
+def claim(
+    path: Path, configuration: Mapping[str, Any], cells: Sequence[Cell]
+) -> Iterator[RunFolder]:
     """Be the one writer of a folder that is new, empty, or holds a run of this configuration."""
     folder = RunFolder(path, writable=True)
     with _lock(path):
         manifest = folder.manifest()
         if manifest is None:
-            folder._write_twice(_MANIFEST, json_bytes(new_manifest(configuration)))
-        elif difference := _difference(_with_defaults(manifest, configuration), configuration):
+            folder._write_twice(_MANIFEST, json_bytes(new_manifest(configuration, cells)))
+        elif difference := _difference(upgraded(manifest, configuration, cells), configuration):
             raise InputError(
                 f"{path} holds a run with another configuration ({difference}): "
                 "repeat its command to resume it, or use another folder"
             )
         elif difference := _difference(manifest["versions"], environment()["versions"]):
             log.warning("%s was begun with other software (%s).", path, difference)
+        for label, digest in sources(cells).items():
+            if manifest and manifest.get("sources", {}).get(label, digest) != digest:
+                log.warning(
+                    "The source of %s has changed since %s was begun, and finished cells are "
+                    "not run again: use another folder for that.",
+                    label,
+                    path,
+                )
         try:
             yield folder
         except InputError:
@@ -205,16 +217,6 @@ def _lock(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _with_defaults(manifest: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the manifest's configuration, with the defaults of keys added since."""
-    configuration = copy.deepcopy(manifest["configuration"])
-    if configuration != wanted:
-        for scenario in configuration.get("scenarios", {}).values():
-            with contextlib.suppress(KeyError, InputError):  # a problem or a model of the user's
-                scenario["keys"] = from_keys(scenario["keys"]).to_dict()
-    return configuration
 
 
 def _difference(there: Any, here: Any, place: str = "") -> str | None:

@@ -1,8 +1,6 @@
 """From scenarios, learners and settings to a list of cells, checked before any of them runs."""
 
-import hashlib
 import itertools
-import json
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,22 +9,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from experiments.files.writing import plain, stable_repr
+from experiments.files.modules import load_learner
+from experiments.files.writing import plain
 from experiments.scenarios import load_scenario
 from experiments.settings import change, is_scenario_key, scenario_keys, sweeps_key, sweeps_setting
-from jaxsim.engine.schedule import schedule
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.spec import Count, settings_checker
 from jaxsim.problem import Model, Problem, as_problem
-from jaxsim.spec import Count, settings_checker, settings_of
+from learners.learner import Learner
+from learners.own.forms import as_learner
 from learners.table import find
 
 MAX_CELLS = 10_000
 
 Source = str | Path | Model | Problem
 Scenarios = Source | Sequence[Source] | Mapping[str, Source]
-Learners = str | Sequence[str] | Mapping[str, str | Mapping[str, Any]]
+Learners = Any
+"""A learner, a list of them, or a dict from labels to learners or to dicts with their settings."""
 
 
 class Terms(NamedTuple):
@@ -49,7 +49,7 @@ class Cell:
     scenario: str  # a label, with any swept keys
     model: Model | Problem
     learner: str  # likewise
-    algorithm: str  # the learner's name in `simoptax list`
+    algorithm: Any  # the learner's name in `simoptax list`, or the user's own object
     settings: Mapping[str, Any]
     budget: int | None
     swept: Mapping[str, Any] = field(default_factory=dict)
@@ -85,15 +85,15 @@ def build_cells(
                 model = change(base, scenario.values)
                 problem = as_problem(model)
                 for label, (algorithm, own) in entrants.items():
-                    run = find(algorithm, problem).run
-                    names = [*settings_of(run), "budget"]
-                    keys = {k: k for k in names} | {f"{label}.{k}": k for k in names}
+                    found = find(algorithm, problem)
+                    prefixes = ["", f"{label.rpartition(':')[2]}.", f"{label}."]
+                    keys = {p + k: k for p in prefixes for k in [*found.defaults, "budget"]}
                     used |= keys.keys()
                     known += keys
                     given = {"budget": budget} | {keys[k]: rest[k] for k in keys if k in rest} | own
-                    lists = [k for k, v in given.items() if sweeps_setting(run, k, v)]
+                    lists = [k for k, v in given.items() if sweeps_setting(found.run, k, v)]
                     for learner in _variants(label, given, lists):
-                        cells.append(_cell(scenario, model, learner, algorithm, run))
+                        cells.append(_cell(scenario, model, learner, algorithm, found))
                     _check_size(len(cells))
             except InputError as error:
                 raise InputError(f"{scenario.label}: {error}") from None
@@ -104,11 +104,11 @@ def build_cells(
 
 
 def _cell(
-    scenario: _Variant, model: Model | Problem, learner: _Variant, algorithm: str, run: Any
+    scenario: _Variant, model: Model | Problem, learner: _Variant, algorithm: Any, found: Learner
 ) -> Cell:
     settings = dict(learner.values)
     budget = _check_budget({"budget": settings.pop("budget")})["budget"]
-    settings = settings_checker(run, "setting")(settings)
+    settings = found.checked(settings)
     swept = scenario.swept | learner.swept
     return Cell(scenario.label, model, learner.label, algorithm, settings, budget, swept)
 
@@ -165,20 +165,24 @@ def _names(sources: list[Source]) -> list[str]:
     return [n if names.count(n) == 1 else str(s) for n, s in zip(names, sources, strict=True)]
 
 
-def _entrants(learners: Learners) -> dict[str, tuple[str, dict[str, Any]]]:
+def _entrants(learners: Learners) -> dict[str, tuple[Any, dict[str, Any]]]:
     """Each label's algorithm and own settings."""
     if not isinstance(learners, Mapping):
-        names = [learners] if isinstance(learners, str) else list(learners)
-        if not all(isinstance(name, str) for name in names):
+        many = isinstance(learners, Iterable) and not (
+            isinstance(learners, str) or hasattr(learners, "init")
+        )
+        sources = list(learners) if many else [learners]
+        if any(isinstance(source, Mapping) for source in sources):
             raise InputError('learners: give names, or {"label": {"learner": name, **settings}}')
+        names = [x if isinstance(x, str) else as_learner(x).name for x in sources]
         _check_distinct(names)
-        learners = {name: name for name in names}
+        learners = dict(zip(names, sources, strict=True))
     if not learners:
         raise InputError("learners: give at least one")
     entrants = {}
     for label, entry in learners.items():
         own = dict(entry) if isinstance(entry, Mapping) else {"learner": entry}
-        algorithm = str(own.pop("learner", label))
+        algorithm = load_learner(own.pop("learner", str(label)))
         entrants[str(label)] = algorithm, {key: _listed(value) for key, value in own.items()}
     return entrants
 
@@ -192,51 +196,3 @@ def _check_distinct(names: Iterable[str]) -> None:
 def _check_size(cells: int) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"the limit is {MAX_CELLS:,} cells: sweep fewer values, or split the work")
-
-
-def configuration(command: str, cells: Sequence[Cell], terms: Terms) -> dict[str, Any]:
-    """Everything that decides the results, defaults included, as the manifest holds it."""
-    models = {cell.scenario: cell.model for cell in cells}
-    problems = {label: as_problem(model) for label, model in models.items()}
-    scenarios = {}
-    for label, problem in problems.items():
-        try:
-            schedule(problem, problem.space.low[None], terms.duration, terms.warmup)
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-        model, objective = models[label], problem.objective
-        scenarios[label] = {
-            "objective": objective.name,
-            "direction": objective.direction,
-            "unit": objective.unit,
-            "replications": terms.replications or problem.replications,
-            **({"keys": model.to_dict()} if isinstance(model, Model) else _fingerprint(problem)),
-        }
-
-    def described(cell: Cell) -> dict[str, Any]:
-        entry = find(cell.algorithm, problems[cell.scenario])
-        return {
-            "scenario": cell.scenario,
-            "learner": cell.learner,
-            "algorithm": cell.algorithm,
-            "settings": settings_of(entry.run) | dict(cell.settings),
-            "budget": cell.budget,
-            "budget_unit": entry.counts,
-            "swept": cell.swept,
-        }
-
-    content = {"command": command, **terms._asdict(), "scenarios": scenarios}
-    return json.loads(json.dumps(plain(content | {"cells": [described(cell) for cell in cells]})))
-
-
-def _fingerprint(problem: Problem) -> dict[str, str]:
-    """A bare problem has no keys to compare, so its numbers and sizes are hashed."""
-    leaves, structure = jax.tree.flatten((problem.simulator, problem.space))
-    digest = hashlib.sha256(stable_repr((structure, problem.length)).encode())
-    for leaf in leaves:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        )
-        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return {"simulator": type(problem.simulator).__name__, "fingerprint": digest.hexdigest()}

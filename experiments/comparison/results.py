@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from experiments.comparison.cell import Failure, Record
 from experiments.comparison.folder import RunFolder
 from experiments.scenarios import from_keys
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.statistics import Estimate
 from jaxsim.problem import Model, Plan, Problem, as_problem
-from jaxsim.statistics import Estimate
-from learners.control.families import plan_in
+from learners.families import plan_in
 
 _LONGEST_IN_TABLES = 60  # coordinates; a longer decision is only in the arrays
 _POINT = ["run", "spent", "family", "decision", "mean", "low", "high", "exact", "gap"]
@@ -80,7 +80,7 @@ class Comparison:
             if record := self._records.get(index):
                 samples = record.arrays["samples"].astype(float)
                 reference = self._references[cell["scenario"]]
-                row |= _over_runs(samples)._asdict() | {
+                row |= Estimate.over_runs(samples)._asdict() | {
                     "status": "finished",
                     "runs": len(samples),
                     "spent": record.arrays["spent"][record.finals].mean(),
@@ -91,7 +91,7 @@ class Comparison:
                 }
                 if first != index and first in self._records:
                     change = samples - self._records[first].arrays["samples"]
-                    gain = _over_runs(self._sign(cell["scenario"]) * change)
+                    gain = Estimate.over_runs(self._sign(cell["scenario"]) * change)
                     row |= zip(("gain", "gain_low", "gain_high"), gain, strict=True)
             rows.append(row)
         return self._table(rows, _SUMMARY)
@@ -104,7 +104,7 @@ class Comparison:
             for cell, record in self._records.items()
             for row in self._points(cell, record.finals)
         ]
-        return self._table(rows, [*_POINT, "steps"])
+        return self._table(rows, [*_POINT, "steps", *self._coordinates])
 
     @cached_property
     def progress(self) -> pd.DataFrame:
@@ -114,7 +114,7 @@ class Comparison:
             for cell, record in self._records.items()
             for row in self._points(cell, np.arange(len(record.arrays["run"])))
         ]
-        return self._table(rows, _POINT)
+        return self._table(rows, [*_POINT, *self._coordinates])
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
@@ -202,6 +202,14 @@ class Comparison:
         return 1 if self._scenarios[scenario]["direction"] == "max" else -1
 
     @cached_property
+    def _coordinates(self) -> list[str]:
+        """A column for each coordinate of a joint space."""
+        labels = (
+            x for scenario in self._scenarios.values() for x in scenario.get("coordinates", ())
+        )
+        return [f"decision_{label}" for label in dict.fromkeys(labels)]
+
+    @cached_property
     def _references(self) -> dict[str, Reference]:
         records: dict[str, list[Record]] = {}
         for cell, record in self._records.items():
@@ -217,10 +225,14 @@ class Comparison:
 
     def _points(self, cell: int, points: NDArray[np.intp]) -> Iterator[dict[str, Any]]:
         record, gaps = self._records[cell], self._gaps(cell)
+        scenario = self._scenarios[self._cells[cell]["scenario"]]
+        labels, own = scenario.get("coordinates", ()), scenario.get("family")
         for point in points:
             decision = record.decision(point)
             short = len(decision) <= _LONGEST_IN_TABLES
+            named = zip(labels, decision, strict=False) if record.family(point) == own else ()
             yield {
+                **{f"decision_{label}": value for label, value in named},
                 "cell": cell,
                 "family": record.family(point),
                 "decision": f"[{', '.join(map(str, decision))}]" if short else None,
@@ -243,18 +255,6 @@ class Comparison:
 def swept_column(key: str) -> str:
     taken = ("cell", "scenario", "learner", "steps", "metric", *_POINT, *_SUMMARY)
     return f"swept_{key}" if key in taken else key
-
-
-def _over_runs(samples: NDArray[np.float64]) -> Estimate:
-    """The mean of [runs, replications], with the error of both.
-
-    The runs share their replications, so the spread between runs alone would miss the noise of
-    the re-scoring, and would be zero where they all agree.
-    """
-    scoring = Estimate.of(samples.mean(0))
-    between = Estimate.of(samples.mean(1)).half_width if len(samples) > 1 else 0.0
-    half_width = np.hypot(scoring.half_width, between)
-    return Estimate(scoring.mean, scoring.mean - half_width, scoring.mean + half_width)
 
 
 LEGEND = (

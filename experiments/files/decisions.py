@@ -8,8 +8,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from experiments.files.tables import Table, is_number, read_table
-from jaxsim.errors import InputError
-from jaxsim.space import Space
+from jaxsim.core.errors import InputError
+from jaxsim.problem import Space
 
 
 def parse_decision(text: str, space: Space) -> NDArray[Any]:
@@ -25,10 +25,13 @@ def parse_decision(text: str, space: Space) -> NDArray[Any]:
 
 def read_decisions(path: str | Path, space: Space) -> NDArray[Any]:
     """Checked decisions from a table with one in each row, [decisions, dimension]."""
-    names = [f"{space.name}_{i + 1}" for i in range(space.dimension)]
-    table = read_table(path, space.dimension, names)
+    table = read_table(path, space.dimension, space.labels)
+    names = [f"decision_{x}" if table.named(f"decision_{x}") else x for x in space.labels]
     if all(map(table.named, names)):  # as `to_frame` writes them, among any other columns
         columns = [table.column(name) for name in names]
+    elif space.joint and any(map(table.named, names)):
+        missing = next(name for name in names if not table.named(name))
+        raise InputError(f"{path}: no column is headed {missing}: use {', '.join(names)}")
     else:
         columns = _in_order(table, _columns_of_numbers(table, space))
     decisions = table.numbers(columns)
@@ -62,7 +65,7 @@ def _columns_of_numbers(table: Table, space: Space) -> list[int]:
             raise table.error(
                 row.number,
                 f"found numbers in {len(columns if too_many else numbers)} columns: give "
-                f"{space.dimension} ({space.name}), or head those {space.name}_1 and so on",
+                f"{space.dimension} ({space.name}), or head those {space.labels[0]} and so on",
             )
     others = (i for i in count(first) if i not in columns)  # reading them finds what is wrong
     return sorted([*columns, *islice(others, space.dimension - len(columns))])

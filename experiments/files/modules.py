@@ -1,47 +1,72 @@
-"""A user's own model, named as `module:attribute` or `folder/file.py:attribute`."""
+"""A user's own model or learner, named as `module:attribute` or `folder/file.py:attribute`."""
 
 import importlib
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from jaxsim.checker.explain import check, describe
-from jaxsim.errors import InputError, unknown
+from jaxsim.checker.explain import check
+from jaxsim.core.errors import InputError, describe, unknown
 from jaxsim.problem import Model, Problem
+from learners.table import Named
 
 REFERENCE = re.compile(r"(.+\.py|\w[\w.-]*):(\w[\w.]*)")
 
 
 def load_attribute(reference: str) -> Model | Problem:
     """Import a problem, a model or a function that returns one, and check it."""
-    try:
-        found = _find(*reference.rsplit(":", 1))
+    with _about(reference):
+        with _user_code():
+            found = _find(reference)
+            found = found() if callable(found) else found
+        if not isinstance(found, Model | Problem):
+            raise InputError(
+                f"gives a {type(found).__name__}: name a jaxsim.Problem, a model, or a function "
+                "without arguments that returns one"
+            )
         check(found)  # an exception of a plain function passes through as itself
-    except InputError as error:
-        raise InputError(f"{reference}: {error}") from error.__cause__
     return found
 
 
-def _find(source: str, path: str) -> Model | Problem:
+def load_learner(learner: Any) -> Any:
+    """Import the learner that a reference names. Anything else is returned as it is."""
+    if isinstance(learner, str) and learner.endswith(".py"):
+        raise InputError(f"{learner}: add the name of the learner in it, as in {learner}:search")
+    if not (isinstance(learner, str) and REFERENCE.fullmatch(learner)):
+        return learner
+    with _about(learner), _user_code():
+        return Named(learner, _find(learner))
+
+
+@contextmanager
+def _about(reference: str) -> Iterator[None]:
     try:
-        found: Any = _import(source)
-        for name in path.split("."):
-            if not hasattr(found, name):
-                raise unknown("attribute", name, (n for n in dir(found) if n[0] != "_"))
-            found = getattr(found, name)
-        if callable(found):
-            found = found()
+        yield
+    except InputError as error:
+        raise InputError(f"{reference}: {error}") from error.__cause__
+
+
+@contextmanager
+def _user_code() -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:
         raise InputError(describe(error)) from error
-    if not isinstance(found, Model | Problem):
-        raise InputError(
-            f"gives a {type(found).__name__}: name a jaxsim.Problem, a model, or a function "
-            "without arguments that returns one"
-        )
+
+
+def _find(reference: str) -> Any:
+    source, path = reference.rsplit(":", 1)
+    found: Any = _import(source)
+    for name in path.split("."):
+        if not hasattr(found, name):
+            raise unknown("attribute", name, (n for n in dir(found) if n[0] != "_"))
+        found = getattr(found, name)
     return found
 
 

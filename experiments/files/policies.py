@@ -10,10 +10,10 @@ import numpy as np
 
 from experiments.files.text import read_text
 from experiments.files.writing import json_bytes, npz_bytes, write_atomically
-from jaxsim.errors import InputError
-from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.core.errors import InputError
+from jaxsim.problem import TABLE, Model, Plan, Problem, as_problem
 from learners import Recommendation
-from learners.control.families import plan_in
+from learners.families import plan_in
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 100
@@ -31,6 +31,8 @@ def save_policy(folder: str | Path, result: Recommendation) -> None:
     }
     if len(decision) <= _SHORT:
         about["decision"] = decision.tolist()
+    if problem.space.joint:
+        about["coordinates"] = problem.space.labels
     if shape := _table_shape(problem):
         about["table_shape"] = shape
     folder.mkdir(parents=True, exist_ok=True)
@@ -39,9 +41,7 @@ def save_policy(folder: str | Path, result: Recommendation) -> None:
 
 
 def _table_shape(problem: Problem) -> list[int] | None:
-    shape = (
-        problem.control and problem.space.name == "actions" and problem.control.process.table_shape
-    )
+    shape = problem.family is TABLE and problem.control and problem.control.process.table_shape
     return list(shape) if shape and len(shape) > 1 else None
 
 
@@ -55,8 +55,10 @@ def load_policy(path: str | Path, model: Model | Problem) -> Plan:
     try:
         problem = plan_in(as_problem(model), str(about["family"]), decision).problem
         saved, here = about.get("table_shape"), _table_shape(problem)
-        if saved != here:
+        if problem.family is TABLE and saved != here:
             raise InputError(f"its table is {saved}, not {here}; use the scenario it was made for")
+        if "coordinates" in about and about["coordinates"] != problem.space.labels:
+            raise InputError(f"it gives {about['coordinates']}; use the scenario it was made for")
         return Plan(problem, problem.space.check([decision])[0])
     except InputError as error:
         raise InputError(f"{folder}: the policy does not fit this scenario: {error}") from None

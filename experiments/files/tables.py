@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from experiments.files.text import read_text
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
 
 MAX_MEGABYTES = 100
 _TOP = 200  # the rows from which the layout is worked out

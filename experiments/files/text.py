@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -49,14 +49,14 @@ def plain(content: Any) -> Any:
     """`content` in JSON's own types. What JSON cannot hold becomes its name."""
 
     def fallback(item: Any) -> Any:
-        return item.tolist() if hasattr(item, "tolist") else stable_repr(item)
+        return item.tolist() if hasattr(item, "tolist") else without_addresses(repr(item))
 
     return to_jsonable_python(content, inf_nan_mode="strings", fallback=fallback)
 
 
-def stable_repr(item: Any) -> str:
-    """`repr` without memory addresses, which differ from one process to the next."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item))
+def without_addresses(text: str) -> str:
+    """Remove memory addresses from a `repr`, since they differ from one process to the next."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
 def json_bytes(content: Any) -> bytes:

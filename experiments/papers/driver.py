@@ -14,7 +14,7 @@ from experiments.papers import automata, mcat, page, samw, smart, spsa
 from experiments.papers.findings import Findings
 from experiments.papers.lab import Lab, Watcher, unwatched
 from experiments.papers.verdicts import ANSWERS
-from jaxsim.errors import InputError, unknown
+from jaxsim.core.errors import InputError, unknown
 
 PAPERS: dict[str, Callable[[Lab], Findings]] = {
     "mcat": mcat.reproduce,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from experiments.papers.outcomes import as_estimate
 from experiments.papers.verdicts import Claim
 from experiments.plots import style
-from jaxsim.statistics import Estimate
+from jaxsim.core.statistics import Estimate
 
 
 class Published(float):

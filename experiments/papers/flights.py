@@ -10,7 +10,7 @@ from experiments.papers.outcomes import AGREES, Outcome, all_of, at_least, excee
 from experiments.papers.searches import CHANGED, KEEPS_UP, OURS, PAPER, PAPER_SA, PRINTED, Effort
 from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
-from jaxsim.problem import Plan
+from jaxsim.problem import Heuristic, Plan
 
 # LA, SA and EMSR.
 _TABLE_4 = [
@@ -85,7 +85,7 @@ def _with_our_defaults(lab: Lab, size: _Size, flights: Mapping[str, Any], shares
 def _as_published(lab: Lab, size: _Size, name: str, flight: Any) -> dict[str, Any]:
     """Run LA, SA from EMSR's limits, and EMSR."""
     problem = replace(flight.problem(), exact=None)
-    limits = problem.heuristics["emsr-a"]().decision
+    limits = problem.plan("emsr-a").decision
     learners = size.printed.printed(_TEMPERATURE, limits.tolist(), flight.max_limit)
     rules = {EMSR: {"learner": "emsr-a"}}
     if flight.nesting == "total":
@@ -94,7 +94,9 @@ def _as_published(lab: Lab, size: _Size, name: str, flight: Any) -> dict[str, An
         def misused() -> Plan:
             return plan
 
-        problem = replace(problem, heuristics={**problem.heuristics, "emsr-a-total": misused})
+        problem = replace(
+            problem, heuristics={**problem.heuristics, "emsr-a-total": Heuristic(misused)}
+        )
         rules[MISUSED] = {"learner": "emsr-a-total"}
     options: dict[str, Any] = {"runs": size.printed.runs, "replications": size.scoring}
     study = lab.study(name, {name: problem}, learners | rules, **options)

@@ -13,11 +13,11 @@ from experiments.comparison.grid import Learners, Scenarios
 from experiments.comparison.results import Comparison
 from experiments.papers.outcomes import scaled
 from experiments.papers.verdicts import listed
-from jaxsim.engine.batch import Progress
-from jaxsim.errors import NoExactSolution, SimulationError
-from jaxsim.exact import solve
+from jaxsim.core.errors import NoExactSolution, SimulationError
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.evaluator import Progress
+from jaxsim.exact.solving import solve
 from jaxsim.problem import Model
-from jaxsim.statistics import Estimate
 
 Watcher = Callable[[str], AbstractContextManager[Progress | None]]
 """Given a study's name, shows its progress."""

@@ -12,10 +12,10 @@ from experiments.papers.lab import Best, Lab, proofs
 from experiments.papers.outcomes import AGREES, Outcome, exceeds, near
 from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
+from jaxsim.core.statistics import Estimate
 from jaxsim.engine.evaluation import evaluate
-from jaxsim.exact import solve
-from jaxsim.process import with_table
-from jaxsim.statistics import Estimate
+from jaxsim.exact.solving import solve
+from jaxsim.problem import with_table
 
 # The optimum (systems 1–9) or age replacement (10–14), and MCAT.
 _TABLE_3 = [
@@ -56,7 +56,7 @@ class _System(NamedTuple):
 
 def _age_replacement(lab: Lab, model: Any, never: float) -> Estimate | float:
     """The heuristic's reward rate, which is known exactly where it never maintains."""
-    plan = model.problem().heuristics["age-replacement"]()
+    plan = model.problem().plan("age-replacement")
     if plan.details["never_maintain"]:
         return never
     return evaluate(plan.problem, [plan.decision], seed=lab.seed).value.at(0)

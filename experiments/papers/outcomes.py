@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsim.statistics import Estimate
+from jaxsim.core.statistics import Estimate
 
 Outcome = bool | None
 Number = Estimate | float | None  # simulated; exact or published; unknown

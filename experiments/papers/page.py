@@ -6,7 +6,7 @@ from typing import Any
 
 from experiments.papers.findings import Findings, Published, Table
 from experiments.papers.verdicts import ANSWERS, Verdict, listed
-from jaxsim.statistics import Estimate
+from jaxsim.core.statistics import Estimate
 
 FIGURES = "figures/papers"
 

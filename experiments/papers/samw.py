@@ -11,7 +11,7 @@ from experiments.papers.lab import Lab, Study, solved
 from experiments.papers.outcomes import AGREES, Outcome, all_of, exceeds, within
 from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
-from jaxsim.statistics import Estimate
+from jaxsim.core.statistics import Estimate
 
 FULL, SINGLE, AMS, NMS = "SAMW", "SAMW, single sampling", "AMS", "NMS"
 WEIGHTED = "AMS, weighted mean"

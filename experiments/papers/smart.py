@@ -11,7 +11,7 @@ from experiments.papers.lab import Lab, Study
 from experiments.papers.outcomes import Outcome, all_of, exceeds, near, scaled
 from experiments.papers.verdicts import Claim, Reading
 from experiments.scenarios import load_scenario
-from jaxsim.problem import Plan, Problem
+from jaxsim.problem import Heuristic, Plan, Problem
 from learners.control.network import with_network
 
 SMART, AR, COR = "SMART", "age replacement", "COR"
@@ -58,7 +58,9 @@ def _with_network(trained: Study, scenario: str) -> Problem:
     def neural_smart() -> Plan:
         return network
 
-    return replace(problem, heuristics={**problem.heuristics, "neural-smart": neural_smart})
+    return replace(
+        problem, heuristics={**problem.heuristics, "neural-smart": Heuristic(neural_smart)}
+    )
 
 
 def _rise(curve: list[float]) -> float | None:

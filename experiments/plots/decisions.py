@@ -15,26 +15,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from experiments.comparison.results import objective_label
 from experiments.plots import style
+from jaxsim.core.errors import DriftWarning, InputError
 from jaxsim.engine.evaluation import evaluate
-from jaxsim.errors import DriftWarning, InputError
-from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.problem import TABLE, Model, Plan, Problem, as_problem
 
 _MAX_POINTS = 201
 
 
 def action_table(plan: Plan) -> NDArray[Any] | None:
     """The action in each cell of the process's table, if the plan can be put that way."""
-    control, family = plan.problem.control, plan.problem.space.name
+    control, family = plan.problem.control, plan.problem.family
     if control is None or (shape := control.process.table_shape) is None:
         return None
-    if family == "actions":
+    if family is TABLE:
         return np.reshape(plan.decision, shape)
-    if control.tabulate is None or control.nearest is None or family in control.families:
-        return None
-    own = control.nearest(np.zeros(math.prod(shape), int))  # `tabulate` takes only its like
-    return (
-        control.tabulate(plan.decision).reshape(shape) if len(own) == len(plan.decision) else None
-    )
+    own = family is None and control.tabulate  # it takes only decisions of the model's own family
+    return own(plan.decision).reshape(shape) if own else None
 
 
 def policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
@@ -96,12 +92,16 @@ def surface(
         raise InputError(f"a surface needs two coordinates that can vary, and {name} are not that")
     if not 2 <= points <= _MAX_POINTS:
         raise InputError(f"points: give 2 to {_MAX_POINTS}, not {points}")
-    x, y = (
-        axis[np.unique(np.linspace(0, len(axis) - 1, points).round().astype(int))]
-        for axis in space.axes(points)
-    )
+    low, high = space.region
+    if visited := [space.check(path) for path in (paths or {}).values()]:  # past an infinite bound
+        low, high = np.vstack([low, *visited]).min(0), np.vstack([high, *visited]).max(0)
+    x, y = space.axes(points, (low, high))
     grid = np.stack(np.meshgrid(x, y), -1)
     allowed, values = space.contains(grid), np.full(grid.shape[:2], np.nan)
+    if min(allowed.any(0).sum(), allowed.any(1).sum()) < 2 or (
+        space.linear and len(space.linear.basis) < 2
+    ):
+        raise InputError(f"the constraints on {name} leave no area to draw")
     with warnings.catch_warnings(record=True, action="always") as doubts:  # said in the title
         scored = evaluate(problem, grid[allowed], **options)
     values[allowed] = scored.value.mean
@@ -123,11 +123,12 @@ def surface(
         size = 4 + 3 * min(3, len(paths or {}) - 1 - index)  # so that later paths hide no earlier
         [handles[label]] = ax.plot(*steps.T, ms=size, path_effects=halo, clip_on=False, **look)
         ax.plot(*steps[-1], "*", color=look["color"], ms=2 * size + 6, mec="white", clip_on=False)
-    if space.whole:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    for axis, integer in zip((ax.xaxis, ax.yaxis), space.is_integer, strict=True):
+        if integer:
+            axis.set_major_locator(MaxNLocator(integer=True))
     drifts = any(doubt.category is DriftWarning for doubt in doubts)
     title = "Not settled everywhere: give a longer warmup" if drifts else ""
-    style.label(ax, f"{name}, first", f"{name}, second", title)
+    across, up = space.labels if space.joint else (f"{name}, first", f"{name}, second")
+    style.label(ax, across.replace("_", " "), up.replace("_", " "), title)
     style.legend(ax, handles)
     return ax

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from experiments.comparison.results import Comparison, gap_label, objective_label, swept_column
 from experiments.plots import style
-from jaxsim.errors import InputError, unknown
-from jaxsim.statistics import Estimate
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.statistics import Estimate
 
 
 def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:

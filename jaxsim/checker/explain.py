@@ -1,12 +1,9 @@
 """Run a user's own model briefly, and explain the usual mistakes."""
 
-import os
-import sysconfig
 import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,17 +13,10 @@ from numpy.typing import NDArray
 
 from jaxsim.checker.traces import check_traces
 from jaxsim.checker.values import check_values
+from jaxsim.core.errors import InputError, describe, place_of
 from jaxsim.engine.batch import Engine
-from jaxsim.errors import InputError
-from jaxsim.problem import Model, Problem, Simulator, as_problem
-from jaxsim.space import Space
-from jaxsim.stream import Purpose, root_key
-
-_LIBRARIES = (
-    *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
-    *(f"{Path(__file__).parents[2] / name}{os.sep}" for name in ("jaxsim", "experiments")),
-    "<",
-)
+from jaxsim.problem import Model, PlainFunction, Problem, Simulator, as_problem
+from jaxsim.random.stream import Purpose, root_key
 
 
 def check(model: Model | Problem) -> None:
@@ -37,38 +27,18 @@ def check(model: Model | Problem) -> None:
     """
     problem = as_problem(model)
     space, key = problem.space, root_key(0, Purpose.SEARCH)
-    if not (isinstance(problem.simulator, Simulator) and isinstance(space, Space)):
+    if not isinstance(problem.simulator, Simulator):
         raise InputError(
             "a Problem takes an instance of a Simulator and then a space such as "
             "jaxsim.integers(…); jaxsim.controlled makes a problem of a DecisionProcess"
         )
-    points = np.linspace(space.low, space.high, 3)
-    decisions = np.asarray(_project(space, points), space.dtype)
-    if problem.runner:
-        _check_repeatable(problem, decisions[1], key)
+    decisions = space.projected(np.linspace(*space.region, 3))
+    if isinstance(problem.simulator, PlainFunction):
+        _check_repeatable(problem, space.typical(), key)
         return
     with _explained():
         check_traces(problem, decisions[1], key)
         check_values(problem, decisions, key)
-
-
-@jax.jit
-def _project(space: Space, points: Array) -> Array:
-    return jax.vmap(space.project)(points)
-
-
-def describe(error: BaseException) -> str:
-    """An exception on one line, with the place in the user's code that raised it."""
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line}{_place(error)}"
-
-
-def _place(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
-    if not own:
-        return ""
-    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno}: `{own[-1].line}`)"
 
 
 @contextmanager
@@ -79,7 +49,7 @@ def _explained() -> Iterator[None]:
         raise
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
-            f"Python branches on a traced value{_place(error)}: in place of if, while, and, or, "
+            f"Python branches on a traced value{place_of(error)}: in place of if, while, and, or, "
             "min and max use jnp.where, &, |, jnp.minimum and jnp.maximum; if the value is a "
             "field that never varies, mark it jaxsim.static()"
         ) from error
@@ -89,7 +59,7 @@ def _explained() -> Iterator[None]:
         jax.errors.TracerIntegerConversionError,
     ) as error:
         raise InputError(
-            f"a traced value is used as a plain number{_place(error)}: use jax.numpy in place of "
+            f"a traced value is used as a plain number{place_of(error)}: use jax.numpy in place of "
             "math, numpy, int() and float(), and mark a field that is a size jaxsim.static()"
         ) from error
     except NotImplementedError as error:

@@ -13,10 +13,9 @@ from jax.extend.core import Literal
 from jax.tree_util import keystr
 from numpy.typing import NDArray
 
-from jaxsim.errors import InputError, unknown
-from jaxsim.problem import Problem, Simulator
-from jaxsim.process import Controlled, Transition
-from jaxsim.stream import Stream
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.problem import Controlled, Problem, Simulator, Transition
+from jaxsim.random.stream import Stream
 
 
 def check_traces(problem: Problem, decision: NDArray[Any], key: Array) -> None:
@@ -35,6 +34,7 @@ def _check_fields(simulator: Simulator) -> None:
 
 
 def _trace(problem: Problem, simulator: Simulator, decision: Array, key: Array) -> None:
+    decision = problem.space.unpack(decision)
     if isinstance(simulator, Controlled):
         _trace_process(simulator, decision, key)
     state = jax.tree.map(jnp.asarray, simulator.init(decision, Stream(key)))

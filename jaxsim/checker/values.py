@@ -11,12 +11,11 @@ from jax.tree_util import keystr
 from numpy.typing import NDArray
 
 from jaxsim.checker.traces import as_floats
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import fold_in
 from jaxsim.engine.schedule import schedule
-from jaxsim.errors import InputError
-from jaxsim.problem import Problem, Ratio, Simulator
-from jaxsim.process import Controlled, DecisionProcess
-from jaxsim.space import show
-from jaxsim.stream import Stream, fold_in
+from jaxsim.problem import Problem, Ratio, Simulator, show
+from jaxsim.random.stream import Stream
 
 _MAX_STEPS = 2048
 _REPLICATIONS = 4
@@ -31,10 +30,7 @@ def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
     def replication(simulator: Simulator, decision: Array, index: Array) -> Any:
         def step(state: Any, key: Array) -> tuple[Any, Any]:
             after, sums = simulator.step(decision, state, simulator.noise(Stream(key)))
-            flags = _not_numbers(state, after, sums)
-            if isinstance(simulator, Controlled):
-                action = simulator.policy(simulator.process, decision, state[0])
-                flags |= _breaches(simulator.process, state[0], action)
+            flags = _not_numbers(state, after, sums) | simulator.mistakes(decision, state)
             return after, (as_floats(sums), flags)
 
         def run_block(state: Any, key: Array) -> tuple[Any, Any]:
@@ -73,7 +69,7 @@ def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
 
     run = jax.jit(jax.vmap(replication, (None, 0, 0)))
     lanes = decisions.repeat(_REPLICATIONS, 0)
-    by_step, at_end = jax.device_get(run(problem.simulator, lanes, np.arange(len(lanes))))
+    by_step, at_end = jax.device_get(run(problem.runnable, lanes, np.arange(len(lanes))))
     found = [(*np.argwhere(f.T)[0], message) for message, f in by_step.items() if f.any()]
     if found:
         step, lane, message = min(found)
@@ -98,19 +94,4 @@ def _not_numbers(before: Any, after: Any, sums: Mapping[str, Any]) -> dict[str, 
             flags[f"state{keystr(path)} becomes NaN: {remedy}"] = (
                 jnp.isnan(new) & ~jnp.isnan(old)
             ).any()
-    return flags
-
-
-def _breaches(process: DecisionProcess, state: Any, action: Array) -> dict[str, Array]:
-    allowed = jnp.asarray(process.allowed(state))
-    taken = allowed & (jnp.arange(process.actions, dtype=int) == jnp.astype(action, int))
-    flags = {
-        "no action is allowed: allow at least one in every state": ~allowed.any(),
-        f"the policy takes an action that is not allowed: choose from 0 to {process.actions - 1}, "
-        "where `allowed` is true": ~taken.any(),
-    }
-    if process.table_shape is not None:
-        cell, cells = process.cell(state), int(np.prod(process.table_shape))
-        message = f"`cell` is outside the table: keep it from 0 to {cells - 1}"
-        flags[message] = jnp.asarray((cell < 0) | (cell >= cells))
     return flags

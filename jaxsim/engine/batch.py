@@ -1,10 +1,9 @@
-"""Candidates × replications of any size, as a series of calls under a memory cap."""
+"""The engine: candidates × replications of one problem, by whichever evaluator runs it."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any, Protocol, TypeVar
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,65 +11,16 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.engine import hardware
-from jaxsim.engine.calls import Call, Calls
+from jaxsim.engine.compiled import CompiledEvaluator
+from jaxsim.engine.evaluator import Evaluator, Output, Progress, Request, samples_of
+from jaxsim.engine.function import FunctionEvaluator
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.layout import Batch, choose_layout
-from jaxsim.engine.replication import Outcome, draw_block, replicate
-from jaxsim.engine.schedule import Length, Schedule, schedule
-from jaxsim.engine.tiles import Output, run_call
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Horizon, Problem, Ratio, Simulator
-from jaxsim.space import show
-from jaxsim.statistics import linearise
-from jaxsim.stream import GENERATOR, Stream
+from jaxsim.engine.replication import Outcome, Replicator
+from jaxsim.engine.schedule import Schedule, schedule
+from jaxsim.problem import Effort, Horizon, PlainFunction, Problem, Ratio
+from jaxsim.random.stream import Purpose, root_key
 
-T = TypeVar("T")
-
-_QUEUED = 3
-Progress = Callable[[float], None]
-"""Called with the share of the work that is done."""
-
-_ADVICE = "jaxsim.check(problem) explains the usual mistakes in a simulator of your own"
-
-
-class Runner(Protocol):
-    """Stands in for the compiled simulator, with the arguments and the result of `Engine.run`."""
-
-    def __call__(
-        self,
-        decisions: NDArray[Any],
-        keys: Array,
-        replications: range,
-        counted: NDArray[Any],
-        progress: Progress | None,
-    ) -> Outcome: ...
-
-
-@partial(jax.jit, static_argnames="block")
-def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]:
-    """Only ever traced: the arrays that a lane holds while it runs, and those it returns."""
-    key = jax.random.key(0, impl=GENERATOR)
-    state = simulator.init(decision, Stream(key))
-    outcome = replicate(simulator, decision, key, None, Length(1, 1, 0), block)
-    return (decision, state, draw_block(simulator, key, block)), outcome
-
-
-def lane_bytes(problem: Problem, block: int) -> tuple[int, int]:
-    """The bytes of one candidate's one replication: while it runs, and of its results."""
-    if problem.runner:
-        return 8, 8
-    decision = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
-    try:  # this is the first trace of a simulator, so its mistakes show here
-        shapes = _probe.eval_shape(problem.simulator, decision, block)
-    except Exception as error:
-        error.add_note(f"{_ADVICE}.")
-        raise
-    if problem.objective.name not in shapes[1].metrics:
-        raise InputError(f"the objective {problem.objective.name!r} is not a metric: {_ADVICE}")
-    held, returned = (
-        sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(part)) for part in shapes
-    )
-    return 2 * held + 4 * returned, returned
+_PILOT_REPLICATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -83,31 +33,36 @@ class Engine:
     memory: int | None = None  # bytes for simulations in flight; by default the hardware's
     hardware: Hardware = field(default_factory=lambda: hardware.local())
 
-    @property
-    def breadth(self) -> int:
-        """The factor on the problem's default effort. A plain function runs on the host."""
-        return 1 if self.problem.runner else self.hardware.breadth
-
-    @property
-    def replications(self) -> int:
-        """Of a reported value, by default. Learners size their samples from it."""
-        return self.breadth * self.problem.replications
-
-    @property
-    def budget(self) -> int:
-        """The replications that a search spends by default."""
-        return self.breadth * (self.problem.budget or 500 * self.problem.replications)
-
     @cached_property
-    def _runner(self) -> Runner | None:
-        return self.problem.runner() if self.problem.runner else None
+    def evaluator(self) -> Evaluator:
+        if isinstance(self.problem.simulator, PlainFunction):
+            return FunctionEvaluator(self.problem.simulator.function, self.problem)
+        return CompiledEvaluator(self.problem, self.hardware, self.memory or self.hardware.memory)
+
+    @property
+    def effort(self) -> Effort:
+        """The problem's own, widened to fill an accelerator that can run it."""
+        return self.problem.effort.widened(
+            self.hardware.breadth if self.evaluator.vectorised else 1
+        )
 
     def schedule(self, decisions: NDArray[Any]) -> Schedule:
         return schedule(self.problem, decisions, self.duration, self.warmup)
 
     def steps(self, decisions: NDArray[Any]) -> int:
-        """The steps of one replication of the slowest of `decisions`, warm-up included."""
-        return self.schedule(decisions).steps
+        """Return the steps of one replication of the slowest of `decisions`, warm-up included.
+
+        Up to a horizon in time, that is estimated once for all decisions.
+        """
+        length = self.problem.length
+        timed = isinstance(length, Horizon) and length.time is not None
+        return self._steps_to_the_horizon if timed else self.schedule(decisions).steps
+
+    @cached_property
+    def _steps_to_the_horizon(self) -> int:
+        decision, key = self.problem.space.typical(), root_key(0, Purpose.SEARCH)
+        pilot = self.measure(decision[None, None], key[None], range(_PILOT_REPLICATIONS), ["steps"])
+        return max(1, round(float(pilot["steps"].mean())))
 
     def transient(self, decisions: NDArray[Any]) -> NDArray[np.float64]:
         """The bias of each decision's objective from a run's finite length; NaN if unknown."""
@@ -126,59 +81,49 @@ class Engine:
         per = 1 if isinstance(length, Horizon) else self.duration or length.duration
         return objective.largest_event / per
 
+    def replicator(self, decisions: NDArray[Any], fixed: bool = False) -> Replicator:
+        """Return one replication as a pure function, with a warm-up for all of `decisions`."""
+        block, length, _ = self.schedule(decisions)
+        return Replicator(simulator=self.problem.runnable, length=length, block=block, fixed=fixed)
+
     def run(
         self,
-        decisions: NDArray[Any],  # [groups, candidates, dimension]
-        keys: Array,  # [groups]: the candidates of a group share its streams
+        decisions: NDArray[Any],
+        keys: Array,
         replications: range,
-        output: Output = "objective",
+        output: Output | None = None,
         progress: Progress | None = None,
-        counted: ArrayLike | None = None,  # [groups]: the candidates after so many are padding
+        counted: ArrayLike | None = None,
+        varying: bool = False,
     ) -> Outcome:
-        """Every leaf of the result is on the host, as [groups, candidates, replications, …]."""
-        problem = self.problem
-        decisions = np.asarray(decisions, problem.space.dtype)
-        batch = Batch(len(decisions), decisions.shape[1], len(replications))
-        block, length, own_warmup = self.schedule(decisions)
-        counts = np.broadcast_to(batch.candidates if counted is None else counted, batch.groups)
-        if self._runner:
-            return self._runner(decisions, keys, replications, counts, progress)
-        lanes = (self.memory or self.hardware.memory) // lane_bytes(problem, block)[0]
-        simulator, layout = choose_layout(problem, batch, lanes, self.hardware)
-        # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
-        live = np.flatnonzero(counts) if counts.any() else np.arange(batch.groups)
-        calls = Calls(batch._replace(groups=len(live)), layout)
-        by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
-        own: Any = np.s_[:, :1] if layout.wide else np.s_[:, :]  # rows that need their decisions
-        if by_chunk.shape[:2] == (1, 1):
-            own = np.s_[:: layout.tiles_per_device, :1]
+        """Simulate a batch. Every leaf of the result is [groups, candidates, replications, …].
 
-        def dispatch(call: Call) -> tuple[Call, Outcome]:
-            group, warmup, call_length = live[call.group], None, length
-            if own_warmup is not None:
-                warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
-                call_length = length._replace(warmup=int(warmup.max()) * length.segment)
-            return call, run_call(
-                simulator,
-                by_chunk[group[own], call.chunk[own]],
-                key_data[group],
-                (replications.start + call.replication).astype(np.uint32),
-                warmup,
-                call_length,
-                call.tiles_used,
-                layout=layout,
-                block=block,
-                objective=problem.objective.name,
-                output=output,
-            )
+        Args:
+            decisions: shape [groups, candidates, dimension].
+            keys: shape [groups]. The candidates of a group share its streams.
+            output: by default the objective.
+            counted: shape [groups]. The candidates after so many are padding.
+            varying: whether batches of many other sizes will follow, so that few compiled shapes
+                matter more than the best fit.
+        """
+        decisions = np.asarray(decisions, self.problem.space.dtype)
+        counts = np.broadcast_to(decisions.shape[1] if counted is None else counted, len(decisions))
+        output, plan = output or (self.problem.objective.name,), self.schedule(decisions)
+        request = Request(decisions, keys, replications, counts, output, plan, varying)
+        return self.evaluator.run(request, progress)
 
-        by_row = _collect(_ahead(map(dispatch, calls)), calls.rows, progress)
-        outcome = jax.tree.map(calls.arrange, by_row)
-        raise_faults(outcome, decisions[live])
-        if len(live) == batch.groups:
-            return outcome
-        stand_ins = np.searchsorted(live[:-1], np.arange(batch.groups))  # for a live group, itself
-        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
+    def measure(
+        self,
+        decisions: NDArray[Any],
+        keys: Array,
+        replications: range,
+        names: Sequence[str],
+        counted: ArrayLike | None = None,
+        varying: bool = False,
+    ) -> dict[str, NDArray[Any]]:
+        """Return samples of the named metrics, each [groups, candidates, replications, …]."""
+        outcome = self.run(decisions, keys, replications, tuple(names), None, counted, varying)
+        return {name: samples_of(outcome.metrics[name]) for name in names}
 
     def sample(
         self,
@@ -187,9 +132,9 @@ class Engine:
         replications: range,
         counted: ArrayLike | None = None,
     ) -> NDArray[Any]:
-        """The objective, [groups, candidates, replications]."""
-        metrics = self.run(decisions, keys, replications, counted=counted).metrics
-        return samples_of(metrics[self.problem.objective.name])
+        """Return samples of the objective, [groups, candidates, replications]."""
+        name = self.problem.objective.name
+        return self.measure(decisions, keys, replications, [name], counted)[name]
 
     def gradient(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
         """The pathwise gradient of the mean objective, [groups, candidates, dimension]."""
@@ -202,56 +147,3 @@ class Engine:
             return slope
         top, bottom = value.numerator[..., None], value.denominator[..., None]
         return (slope.numerator - top / bottom * slope.denominator) / bottom
-
-
-def _ahead(calls: Iterable[T]) -> Iterator[T]:
-    """Keep a few calls queued, so that no device waits for the host or for a slower device."""
-    queue: deque[T] = deque()
-    for call in calls:
-        queue.append(call)
-        if len(queue) > _QUEUED:
-            yield queue.popleft()
-    yield from queue
-
-
-def _collect(parts: Iterable[tuple[Call, Outcome]], rows: int, progress: Progress | None) -> Any:
-    """The outcomes of all calls on the host, with every leaf as [rows, candidates, …]."""
-    results, done = None, 0
-    for call, part in parts:
-        if results is None:
-            results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
-        kept: Any = ... if call.real.all() else call.real  # a mask would cost a copy
-        for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-            whole[call.row[kept]] = np.asarray(new)[kept]
-        done += call.real.sum()
-        if progress:
-            progress(done / rows)
-    return results
-
-
-def samples_of(metric: Any) -> NDArray[Any]:
-    """A metric from `Engine.run` as independent samples along axis 2."""
-    if not isinstance(metric, Ratio):
-        return metric
-    numerator, denominator = map(np.asarray, metric)
-    extra = tuple(range(denominator.ndim, numerator.ndim))
-    samples = linearise(numerator, np.expand_dims(denominator, extra), axis=2)
-    if not np.isfinite(samples).all():
-        raise SimulationError(
-            "a rate was divided by zero: no time passed in any replication; "
-            "check that the steps of this decision have positive durations; " + _ADVICE
-        )
-    return samples
-
-
-def raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
-    faults: dict[str, Any] = dict(outcome.faults)
-    for name, metric in outcome.metrics.items():
-        for leaf in jax.tree.leaves(metric):
-            if not np.isfinite(leaf).all():
-                remedy = "look for a division by zero, or use units that keep numbers smaller"
-                faults[f"{name} is NaN or infinite: {remedy}; {_ADVICE}"] = ~np.isfinite(leaf)
-    for message, flags in faults.items():
-        if flags.any():
-            group, candidate = np.argwhere(flags)[0][:2]
-            raise SimulationError(f"decision [{show(decisions[group, candidate])}]: {message}")

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from jaxsim.engine.batch import Engine, samples_of
+from jaxsim.core.errors import DriftWarning, NoVarianceWarning
+from jaxsim.core.statistics import Estimate, all_equal, mean_and_error, rarest_seen
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import samples_of
 from jaxsim.engine.replication import Outcome
-from jaxsim.errors import DriftWarning, NoVarianceWarning
-from jaxsim.problem import Ratio, SteadyState
-from jaxsim.space import show
-from jaxsim.statistics import Estimate, all_equal, mean_and_error, rarest_seen
+from jaxsim.problem import Ratio, SteadyState, show
 
 _FALSE_DRIFT = 1e-5  # the chance that an evaluation warns although nothing drifts
 _ROUNDING = 1e-4  # a share of a value that is not worth a warning
@@ -85,11 +85,8 @@ def _no_spread(
         return None
     count, others = samples.shape[1], int(equal.sum()) - 1
     which = f"decision [{show(decisions[equal.argmax()])}]" + f" and {others:,} more" * (others > 0)
-    remedy = "raise replications to look for one"
-    if engine.problem.runner:
-        remedy = "check that the function draws its random numbers from its seed"
     return NoVarianceWarning(
         f"all {count:,} replications were equal for {which}, so the interval has no width. That "
         f"is not an exact value, as an event rarer than 1 in {rarest_seen(count):,} could have "
-        f"been missed: {remedy}."
+        f"been missed: {engine.evaluator.remedy_for_no_spread}."
     )

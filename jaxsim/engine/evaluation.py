@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -13,16 +14,17 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import fold_in
+from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
+from jaxsim.core.statistics import Estimate
 from jaxsim.engine import diagnostics
-from jaxsim.engine.batch import Engine, Progress, lane_bytes, samples_of
-from jaxsim.engine.replication import replicate
-from jaxsim.engine.schedule import Schedule, schedule
-from jaxsim.errors import InputError
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import Progress, samples_of
+from jaxsim.engine.results import Evaluation
+from jaxsim.engine.schedule import Schedule
 from jaxsim.problem import Model, Problem, Ratio, SteadyState, as_problem
-from jaxsim.results import Evaluation
-from jaxsim.spec import Count, NonNegative, Positive, Seed, checked
-from jaxsim.statistics import Estimate
-from jaxsim.stream import Purpose, fold_in, root_key
+from jaxsim.random.stream import Purpose, root_key
 
 MAX_SAMPLES = 1 << 27
 """Candidates × replications of one evaluation: their objective values are kept, for pairing."""
@@ -31,7 +33,7 @@ MAX_SAMPLES = 1 << 27
 @checked
 def evaluate(
     model: Model | Problem,
-    decisions: ArrayLike,
+    decisions: ArrayLike | Mapping[str, Any],
     *,
     replications: Annotated[Count, Field(ge=2)] | None = None,
     duration: Positive | None = None,
@@ -57,7 +59,7 @@ def evaluate(
     engine = Engine(problem, duration, warmup)
     memory = memory or engine.hardware.memory
     engine = replace(engine, memory=max(1, memory // 2))
-    count = replications or min(engine.replications, max(2, MAX_SAMPLES // len(rows)))
+    count = replications or min(engine.effort.replications, max(2, MAX_SAMPLES // len(rows)))
     if len(rows) * count > MAX_SAMPLES:
         raise InputError(
             f"{len(rows):,} decisions × {count:,} replications is over the limit of "
@@ -66,7 +68,7 @@ def evaluate(
     block, length, _ = plan = engine.schedule(rows)
     has_halves = isinstance(problem.length, SteadyState) and length.blocks > length.segment
     # Results stand in float32 and, for one metric at a time, in a few float64 copies.
-    at_once = max(1, memory // (8 * count * lane_bytes(problem, block)[1]))
+    at_once = max(1, memory // (8 * count * engine.evaluator.result_bytes(block)))
     at_once = 1 << (at_once.bit_length() - 1)
     key = root_key(seed, Purpose.REPORT)
     own_keys = _independent_keys(key, rows) if noise == "independent" else None
@@ -78,7 +80,7 @@ def evaluate(
         shared = (rows[None, part], key[None])
         batch, keys = shared if own_keys is None else (rows[part, None], own_keys[part])
         report = progress and _within(progress, first, len(rows[part]), len(rows))
-        outcome = engine.run(batch, keys, range(count), "metrics", report)
+        outcome = engine.run(batch, keys, range(count), "everything", report)
         outcome = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]) if x.size else x, outcome)
         objective = outcome.metrics[problem.objective.name]
         samples[part] = samples_of(objective)[0]
@@ -138,7 +140,7 @@ def _independent_keys(key: Array, decisions: NDArray[Any]) -> Array:
 
 def simulate(
     model: Model | Problem,
-    decision: Array,
+    decision: Array | Mapping[str, Any],
     key: Array,
     *,
     duration: float | None = None,
@@ -150,11 +152,9 @@ def simulate(
     largest decision.
     """
     problem = as_problem(model)
-    block, length, _ = schedule(problem, problem.space.high[None], duration, warmup)
-    decision = jnp.asarray(decision, problem.space.dtype)
-    outcome = replicate(problem.simulator, decision, key, None, length, block, fixed=True)
-    failed = jnp.any(jnp.array([False, *(flag.any() for flag in outcome.faults.values())]))
-    return {
-        name: jnp.where(failed, jnp.nan, m[0] / m[1] if isinstance(m, Ratio) else m)
-        for name, m in outcome.metrics.items()
-    }
+    space = problem.space
+    largest = np.asarray(space.region[1], space.dtype)[None]
+    if isinstance(decision, Mapping):
+        decision = jnp.hstack([jnp.asarray(decision[part.name], float) for part in space.parts])
+    replicator = Engine(problem, duration, warmup).replicator(largest, fixed=True)
+    return replicator(jnp.asarray(decision, space.dtype), key)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsim.devices import available_cores
+from jaxsim.engine.devices import available_cores
 
 _CPU_MEMORY = 512 * 2**20
 _ACCELERATOR_SHARE = 0.25  # of its memory; the compiler's temporaries need the rest

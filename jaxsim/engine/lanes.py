@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
+from jaxsim.core.generator import fold_in, wrap_key
 from jaxsim.engine import hardware
 from jaxsim.engine.replication import MANY_KEYS, add_sums, run_block
 from jaxsim.engine.tiles import mesh
 from jaxsim.problem import Simulator, Sums
-from jaxsim.stream import fold_in, wrap_key
 
 _NO_DECISION: Any = np.zeros(0, np.int32)
 

@@ -39,6 +39,15 @@ class Layout(NamedTuple):
         return len(self.devices) * self.tiles_per_device * self.rows_per_tile
 
 
+def coarsened(batch: Batch) -> Batch:
+    """Return one of a few batches, whose layout runs `batch` nearly as fast as its own would."""
+    candidates = 4 ** max(1, math.ceil(math.log(batch.candidates, 4) - 1e-9))
+    replications = 1 << batch.replications.bit_length() - 1
+    return Batch(
+        batch.groups, min(candidates, max(_CPU_LANES, batch.candidates >> 10 << 10)), replications
+    )
+
+
 def choose_layout(
     problem: Problem, batch: Batch, lanes: int, hardware: Hardware
 ) -> tuple[Simulator, Layout]:
@@ -62,7 +71,7 @@ def choose_layout(
     if on_cpu and width > 1 and not isinstance(problem.length, Horizon):
         tile = max(width, tile // 4)  # as fast, and few replications fill it: fewer shapes
     rows = _even_share(_rows_per_device(batch, width, len(devices)), tile // width)
-    return problem.simulator, _with_tiles(problem, batch, lanes, Layout(devices, 1, rows, width))
+    return problem.runnable, _with_tiles(problem, batch, lanes, Layout(devices, 1, rows, width))
 
 
 def _worth_using(devices: tuple[Any, ...], shares: int) -> tuple[Any, ...]:

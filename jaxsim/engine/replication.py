@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim.core.generator import fold_in, key_words, wrap_key
+from jaxsim.core.pytree import Pytree, static
 from jaxsim.engine.schedule import Length
-from jaxsim.problem import Metrics, Simulator, Sums
-from jaxsim.stream import Stream, fold_in, key_words, wrap_key
+from jaxsim.problem import Metrics, Ratio, Simulator, Sums
+from jaxsim.random.stream import Stream
 
 T = TypeVar("T")
 
@@ -84,16 +86,46 @@ def run_block(
     return state, sums | sampled
 
 
-def _loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T, most: int | None) -> T:
-    """`lax.fori_loop`; or `most` turns, the spare ones undone, which reverse mode accepts."""
-    if most is None:
+def _loop(
+    start: Any,
+    stop: Any,
+    body: Callable[[Any, T], T],
+    carry: T,
+    most: int | None,
+    over: Callable[[T], Array] | None = None,
+) -> T:
+    """`lax.fori_loop`; or `most` turns, the spare ones undone, which reverse mode accepts.
+
+    No turn is taken once `over(carry)` is true.
+    """
+    if most is None and over is None:
         return lax.fori_loop(start, stop, body, carry)
+    if most is None and over is not None:
+        return lax.while_loop(
+            lambda loop: (loop[0] < stop) & ~over(loop[1]),
+            lambda loop: (loop[0] + 1, body(*loop)),
+            (start, carry),
+        )[1]
 
     def turn(offset: Array, carry: T) -> T:
         index = start + jnp.astype(offset, jnp.result_type(start))
-        return _where(index < stop, body(index, carry), carry)
+        if over is None:
+            return _where(index < stop, body(index, carry), carry)
+        return lax.cond((index < stop) & ~over(carry), body, lambda _, same: same, index, carry)
 
     return lax.fori_loop(0, most, turn, carry)
+
+
+@jax.custom_batching.custom_vmap
+def _in_every_lane(flag: Array) -> Array:
+    """Whether `flag` holds across every enclosing `vmap`.
+
+    A loop that ends on this has one counter for all lanes, so they go on sharing their noise.
+    """
+    return flag
+
+
+_in_every_lane.def_vmap(lambda size, batched, flags: (_in_every_lane(flags.all(0)), False))
 
 
 def replicate(
@@ -128,6 +160,11 @@ def replicate(
     zeros = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
     segments = -(-length.blocks // length.segment)
 
+    def all_ended(carry: tuple[Any, ...]) -> Array:
+        return _in_every_lane(simulator.ended(carry[0]))
+
+    over = None if simulator.ended(start) is None else all_ended
+
     def advance(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
         state, sums = one_block(index, carry[0])
         return state, add_sums(carry[1], sums)
@@ -138,21 +175,41 @@ def replicate(
         last = jnp.minimum((index + 1) * length.segment, length.blocks)
         most = min(length.segment, length.blocks + length.warmup) if fixed else None
         body = jax.checkpoint(advance) if fixed else advance
-        state, sums = _loop(first, last, body, (state, zeros), most)
+        state, sums = _loop(first, last, body, (state, zeros), most, over)
         if own_warmup is not None:  # a decision waits at the start until its own warm-up begins
             state = _where(index < -own_warmup, start, state)
         totals = _where(index < 0, zeros, add_sums(totals, sums))
         return state, totals, _where(index < segments // 2, totals, first_half)
 
-    carry = (start, zeros, zeros)
-    state, totals, first_half = lax.fori_loop(
-        -length.warmup // length.segment, segments, run_segment, carry
+    first = -length.warmup // length.segment
+    most = segments - first if fixed and over else None
+    state, totals, first_half = _loop(
+        first, segments, run_segment, (start, zeros, zeros), most, over
     )
     return Outcome(
         simulator.metrics(decision, state, totals),
         simulator.metrics(decision, state, first_half),
         simulator.faults(decision, state, totals),
     )
+
+
+class Replicator(Pytree):
+    """One replication as a pure function of a decision and a key. A fault shows as NaN."""
+
+    simulator: Simulator
+    length: Length
+    block: int = static()
+    fixed: bool = static()  # as for `replicate`
+
+    def __call__(self, decision: Array, key: Array) -> dict[str, Array]:
+        metrics, _, faults = replicate(
+            self.simulator, decision, key, None, self.length, self.block, fixed=self.fixed
+        )
+        failed = jnp.any(jnp.array([False, *(flag.any() for flag in faults.values())]))
+        return {
+            name: jnp.where(failed, jnp.nan, m[0] / m[1] if isinstance(m, Ratio) else m)
+            for name, m in metrics.items()
+        }
 
 
 def _where(condition: Array, yes: Any, no: Any) -> Any:

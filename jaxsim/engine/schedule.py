@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
 from jaxsim.problem import Horizon, Problem
+from jaxsim.random.stream import MAX_BLOCK
 
 MAX_BLOCKS = 1 << 30
 
@@ -48,14 +49,18 @@ def schedule(
 ) -> Schedule:
     """Round times up to whole steps, or to whole blocks where the problem asks for that."""
     length, block = problem.length, problem.simulator.block
+    if not 1 <= block <= MAX_BLOCK:
+        raise InputError(f"a simulator's block is {block:,} steps: give 1 to {MAX_BLOCK:,}")
     if isinstance(length, Horizon):
         if duration is not None or warmup is not None:
             raise InputError(
                 "this model ends at its own horizon: leave out duration and warmup, "
                 "and raise replications for a narrower interval"
             )
-        block = max(size for size in range(1, block + 1) if length.steps % size == 0)
-        blocks = length.steps // block
+        if length.time is None:  # otherwise the steps are only a limit
+            block = max(size for size in range(1, block + 1) if length.steps % size == 0)
+        if (blocks := -(-length.steps // block)) > MAX_BLOCKS:
+            raise InputError(f"Horizon: give at most {MAX_BLOCKS * block:.3g} steps")
         return Schedule(block, Length(blocks, max(16, math.isqrt(blocks)), 0), None)
 
     def in_steps(time: ArrayLike) -> NDArray[np.float64]:

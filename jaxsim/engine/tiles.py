@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
+from jaxsim.core.generator import fold_in, wrap_key
+from jaxsim.engine.evaluator import Output
 from jaxsim.engine.layout import Layout
 from jaxsim.engine.replication import MANY_KEYS, Outcome, replicate
 from jaxsim.engine.schedule import Length
 from jaxsim.problem import GridSimulator, Ratio, Simulator
-from jaxsim.stream import fold_in, wrap_key
-
-Output = Literal["objective", "gradient", "metrics"]
 
 
 @cache
@@ -27,8 +26,9 @@ def mesh(devices: tuple[Any, ...]) -> Mesh:
 
 def _select(outcome: Outcome, objective: str, output: Output) -> Outcome:
     """Drop what was not asked for; the compiler then drops the work behind it."""
-    if output != "metrics":
-        return Outcome({objective: outcome.metrics[objective]}, {}, outcome.faults)
+    if output != "everything":
+        names = (objective,) if output == "gradient" else output
+        return Outcome({name: outcome.metrics[name] for name in names}, {}, outcome.faults)
     rank = _rank(outcome.metrics[objective])
     scalars = {name: m for name, m in outcome.first_half.items() if _rank(m) == rank}
     return Outcome(OrderedDict(outcome.metrics), scalars, outcome.faults)  # JAX would sort a dict

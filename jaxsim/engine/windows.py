@@ -9,37 +9,26 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.engine.batch import Engine, raise_faults, samples_of
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import fold_in
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import raise_faults, samples_of
 from jaxsim.engine.replication import Outcome, replicate
 from jaxsim.engine.schedule import Length, schedule
-from jaxsim.errors import InputError
-from jaxsim.problem import Metrics, Simulator, Sums
-from jaxsim.stream import Stream, fold_in
+from jaxsim.problem import Metrics, Simulator, Sums, Wrapper
+from jaxsim.random.stream import Stream
 
 
-class _Resumed(Simulator):
+class _Resumed(Wrapper):
     """Starts from `state` if there is one, and hands its last state back among the metrics."""
 
-    inner: Simulator
     state: Any
 
     def init(self, decision: Array, stream: Stream) -> Any:
         return self.inner.init(decision, stream) if self.state is None else self.state
 
-    def noise(self, stream: Stream) -> Any:
-        return self.inner.noise(stream)
-
-    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
-        return self.inner.step(decision, state, noise)
-
-    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
-        return self.inner.end_block(decision, state)
-
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
         return {**self.inner.metrics(decision, state, totals), "last state": state}
-
-    def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
-        return self.inner.faults(decision, state, totals)
 
 
 @partial(jax.jit, static_argnames=("replications", "block", "objective"))
@@ -89,7 +78,7 @@ class Windows:
         problem = self._engine.problem
         block, length, _ = self._schedule(decisions)
         outcome, self._states = _run_window(
-            problem.simulator,
+            problem.runnable,
             np.asarray(decisions, problem.space.dtype),
             keys,
             self._states,

@@ -2,11 +2,17 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.process import DecisionProcess
-from jaxsim.pytree import Pytree
+from jaxsim.core.pytree import Pytree
+from jaxsim.problem import DecisionProcess, Problem, with_table
+
+DIVERGED = (
+    "training has diverged (a value or a weight is huge, infinite or NaN): lower step_size, and "
+    "check that the process gives finite rewards and durations"
+)
 
 
 class ControlLearner(Pytree):
@@ -33,6 +39,15 @@ class ControlLearner(Pytree):
     def recommend(self, state: Any) -> Array:
         """The policy learned so far: an action for each state, or a network's weights."""
         raise NotImplementedError
+
+    def family(self, problem: Problem) -> Problem:
+        """The problem whose decisions `recommend` gives: by default that of tables of actions."""
+        return with_table(problem)
+
+    def faults(self, state: Any) -> dict[str, Array]:
+        """Messages, each with a flag that says whether training must stop with it."""
+        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state)]
+        return {DIVERGED: ~jnp.stack(finite).all()}
 
     def shown(self) -> Any:
         """Which copies of the system the learning curve counts, where there are several."""

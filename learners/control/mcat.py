@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.errors import InputError
-from jaxsim.process import with_table
-from jaxsim.pytree import static
-from jaxsim.spec import Count, Fraction, Real
-from jaxsim.summation import Total
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Fraction, Real
+from jaxsim.core.summation import Total
+from jaxsim.problem import with_table
+from learners.answer import Answer
 from learners.control import training
 from learners.control.interface import ControlLearner, choose
 from learners.control.tables import with_row
-from learners.job import Answer, Job
+from learners.job import Job
 
 # (ψ_min, ψ_max) of the runs, from a pilot's reward rate, in units of its absolute reward rate.
 # A mean of ratios is not the ratio of means, so the automata are biased. A low ceiling makes

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.errors import InputError
-from jaxsim.problem import Problem
-from jaxsim.process import DecisionProcess, with_policy
-from jaxsim.quantile_series import standard_normal
-from jaxsim.space import reals
-from jaxsim.stream import Stream, uniforms
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import uniforms
+from jaxsim.problem import DecisionProcess, Family, Problem, reals, with_policy
+from jaxsim.random.quantile_series import standard_normal
+from jaxsim.random.stream import Stream
 from learners.control.interface import best_allowed
 
-FAMILY = "network_weights"
 MAX_WEIGHT = 1e4  # a weight beyond this has diverged: inputs and rewards are near 1
 
 
@@ -89,12 +87,16 @@ def feature_count(process: DecisionProcess) -> int:
 
 def with_network(problem: Problem, weights: int) -> Problem:
     """The same process under any networks with that many weights in all."""
-    assert problem.control is not None
+    if problem.control is None:
+        raise InputError("it has no decision process; use the scenario it was made for")
     process = problem.control.process
     if weights <= process.actions or (weights / process.actions - 1) % (feature_count(process) + 2):
         raise InputError(
             f"{weights:,} weights do not make networks for this scenario's inputs: "
             "use the scenario that they were trained on"
         )
-    space = reals(FAMILY, np.full(weights, -MAX_WEIGHT), MAX_WEIGHT).replace(movable=())
-    return with_policy(problem, network_policy, space)
+    space = reals(NETWORKS.name, np.full(weights, -MAX_WEIGHT), MAX_WEIGHT)
+    return with_policy(problem, NETWORKS, network_policy, space)
+
+
+NETWORKS = Family("network_weights", lambda problem, weights: with_network(problem, len(weights)))

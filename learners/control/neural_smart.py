@@ -9,14 +9,15 @@ import optax
 from jax import Array
 from pydantic import Field
 
-from jaxsim.process import DecisionProcess
-from jaxsim.pytree import static
-from jaxsim.spec import Count, Fraction, Positive, Probability
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Fraction, Positive, Probability
+from jaxsim.problem import DecisionProcess, Problem
+from learners.answer import Answer
 from learners.control import training
 from learners.control.interface import ControlLearner, best_allowed
 from learners.control.network import Networks, feature_count, with_network
 from learners.control.smart import RewardRate, delay_for, explore, search_then_converge
-from learners.job import Answer, Job
+from learners.job import Job
 
 _ANCHOR = 0.05  # the share of the values' mean that each target gives up
 _SLOW = 0.1  # the step of that mean
@@ -60,6 +61,10 @@ class NeuralSMART(ControlLearner):
 
     def observe(self, process: DecisionProcess, state: Any) -> Array:
         return process.features(state)
+
+    def family(self, problem: Problem) -> Problem:
+        units = self.hidden * (2 if self.separate else 1)  # see `Networks.as_differences`
+        return with_network(problem, self.actions * (units * (self.features + 2) + 1))
 
     def _batch(self, *arguments: Array) -> list[Array]:
         return [jnp.asarray(x) if self.copies else jnp.asarray(x)[None] for x in arguments]
@@ -215,6 +220,5 @@ def run(
         forgetting=min(0.5, 8 / plan.epochs) if forgetting else 0.0,
         reward_scale=training.pilot(job, plan).reward,
     )
-    units = 2 * hidden if learner.separate else hidden  # see `Networks.as_differences`
-    family = with_network(job.problem, process.actions * (units * (features + 2) + 1))
+    family = learner.family(job.problem)
     return training.train_and_select(job, learner, plan, family, simplify=False)

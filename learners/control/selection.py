@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.exact import exact_value
-from jaxsim.problem import Plan, Problem
-from jaxsim.process import Control
-from jaxsim.statistics import Estimate
-from learners.job import Answer, Job, Run
+from jaxsim.core.statistics import Estimate
+from jaxsim.exact.solving import exact_value
+from jaxsim.problem import TABLE, Control, Plan, Problem
+from learners.answer import Answer
+from learners.job import Job, Run
 from learners.search import guarantee, select
 
 # Learned policies are dear to simulate, so selection takes this share of a default search's
@@ -31,7 +31,7 @@ def best_runs(job: Job, family: Problem, trained: Trained, simplify: bool) -> li
     ):
         # The job's budget counts epochs of training, so selection has a meter of its own.
         race = replace(job.on(family), runs=[Run(key)], budget=None, progress=None)
-        plan, notes, details = _best_run(race, job.problem, policies, simplify, run.steps)
+        answer = _best_run(race, job.problem, policies, simplify, run.steps)
         run.steps += race.runs[0].steps
         curve = {
             "epochs": trained.epochs.tolist(),
@@ -40,7 +40,7 @@ def best_runs(job: Job, family: Problem, trained: Trained, simplify: bool) -> li
             "best": (family.objective.sign * (family.objective.sign * curves).max(0)).tolist(),
         }
         extra = {"learning_curve": curve, "selection_replications": race.runs[0].spent}
-        answers.append(Answer(plan, notes, {**details, **extra}))
+        answers.append(answer._replace(details={**answer.details, **extra}))
     return answers
 
 
@@ -53,13 +53,13 @@ def _best_run(
     twins = [control.tabulate(decision) for decision in simple] if control.tabulate else []
     candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
     first_look = len(candidates) * select.FIRST_STAGE
-    effort = max(_EFFORT * job.engine.budget, trained_steps / job.engine.steps(candidates))
+    effort = max(_EFFORT * job.effort.budget, trained_steps / job.steps(candidates))
     job.settle_budget(first_look + int(effort))
     race = select.race_candidates(
         job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)
     )
 
-    mean_run = _mean_run(family.objective.sign * race.first[place[:runs]])
+    mean_run = Estimate.over_runs(family.objective.sign * race.first[place[:runs]])
     notes = [f"The mean of {runs} trained runs, as learned, is {mean_run}."] if runs > 1 else []
     details: dict[str, Any] = {"runs": runs, "mean_run": mean_run.to_dict()}
     exact = [value for p in policies if (value := exact_value(family, p)) is not None]
@@ -78,18 +78,11 @@ def _best_run(
             race = race._replace(within=race.within + behind)
     if plan.problem is not family and winner not in place[:runs]:
         notes.append("A learned table was simplified to this form, which did no worse.")
-    if plan.problem is family and family.space.whole:
+    if plan.problem.family is TABLE and plan.problem is family:
         notes += _describe(control, plan.decision)
-    promise, more = guarantee.conclusion(race, "the trained runs", budgeted=False)
-    return Answer(plan, (*notes, *(promise if len(candidates) > 1 else ())), details | more)
-
-
-def _mean_run(values: NDArray[Any]) -> Estimate:
-    """From [runs, replications]. Runs differ, and all share the noise that they were scored on."""
-    noise = Estimate.of(values.mean(0))
-    spread = Estimate.of(values.mean(1)).half_width if len(values) > 1 else 0
-    half_width = np.hypot(noise.half_width, spread)
-    return Estimate(noise.mean, noise.mean - half_width, noise.mean + half_width)
+    promise = guarantee.of(race, "the trained runs", budgeted=False)
+    promise = promise if len(candidates) > 1 else promise._replace(note="")
+    return Answer(plan, tuple(notes), details, promise)
 
 
 def _describe(control: Control, table: NDArray[Any]) -> list[str]:

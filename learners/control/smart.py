@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.process import with_table
-from jaxsim.pytree import static
-from jaxsim.spec import Count, Fraction
-from jaxsim.summation import Total
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Fraction
+from jaxsim.core.summation import Total
+from jaxsim.problem import with_table
+from learners.answer import Answer
 from learners.control import training
 from learners.control.interface import ControlLearner, best_allowed, choose
 from learners.control.tables import with_row
-from learners.job import Answer, Job
+from learners.job import Job
 
 
 def search_then_converge(start: Array, epoch: Array, delay: Array) -> Array:

@@ -1,5 +1,7 @@
 """Train many runs of a control learner at once, on the engine's lanes."""
 
+import logging
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +10,21 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.engine.lanes import advance
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Problem, Simulator, Sums
-from jaxsim.process import DecisionProcess
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.pytree import static
+from jaxsim.problem import DecisionProcess, Problem, Simulator, Sums
+from jaxsim.random.stream import Stream
+from learners.answer import Answer
 from learners.control import selection
-from learners.control.interface import ControlLearner, choose
-from learners.job import Answer, Job
+from learners.control.interface import DIVERGED, ControlLearner, choose
+from learners.errors import allowed, outside_the_learner
+from learners.job import Job
 
 _STAGES = 32  # points of a learning curve, and checkpoints
 _PILOT_SHARE = 0.01
 _MAX_EPOCHS = 2**31 - 1
+
+log = logging.getLogger(__name__)
 
 
 class Learning(Simulator):
@@ -144,7 +148,7 @@ def pilot(job: Job, plan: TrainingPlan) -> Pilot:
     learning, epochs = Learning(process=_process(job)), plan.pilot_blocks * Learning.block
     job.charge(epochs + 1, 1)
     states = _start(learning, _Wanderer(), job.keys())
-    _, sums = advance(learning, states, job.keys(), range(plan.pilot_blocks))
+    _, sums = job.advance(learning, states, job.keys(), range(plan.pilot_blocks))
     reward, time, size = (sums[name][:, None] for name in ("reward", "time", "size"))
     if not (time > 0).all():
         raise SimulationError("no time passes in this process: give its steps positive durations")
@@ -158,14 +162,9 @@ def _start(learning: Learning, learners: ControlLearner, keys: Array) -> Any:
 
 
 @jax.jit
-def _recommend(states: Any) -> tuple[Array, Array]:
-    """Each lane's policy, and whether all that it has learned is finite."""
-
-    def lane(learner: ControlLearner, state: Any) -> tuple[Array, Array]:
-        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state)]
-        return learner.recommend(state), jnp.stack(finite).all()
-
-    return jax.vmap(lane)(*states[:2])
+def _recommend(states: Any) -> tuple[Array, dict[str, Array]]:
+    """Each lane's policy, and its faults."""
+    return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(*states[:2])
 
 
 def train(
@@ -185,22 +184,20 @@ def train(
     edges = np.unique(np.linspace(0, plan.blocks, _STAGES + 1).astype(int)).tolist()
     curve: list[NDArray[Any]] = []  # each [lanes]
     leaders: list[NDArray[Any]] = []  # each [job runs, dimension]
-    if job.checkpoint and (saved := job.checkpoint.load()):
-        curve, leaders = list(saved["curve"]), list(saved["leaders"])
-        leaves, form = jax.tree.flatten(states)
-        states = jax.tree.unflatten(form, [saved[f"state_{i}"] for i in range(len(leaves))])
+    if job.checkpoint and (saved := job.checkpoint.load()) and (kept := _restored(states, saved)):
+        states, curve, leaders = kept, list(saved["curve"]), list(saved["leaders"])
 
     for stage, blocks in enumerate(map(range, edges, edges[1:])):
         if stage == len(curve):
-            states, sums = advance(learning, states, keys, blocks)
+            states, sums = job.advance(learning, states, keys, blocks)
             policies = _checked_policies(states, family).reshape(*shape, -1)
             curve.append(sums["reward"] / np.maximum(sums["time"], 1e-30))
             leaders.append(policies[np.arange(shape[0]), curve[-1].reshape(shape).argmax(1)])
             if job.checkpoint:
                 arrays = {f"state_{i}": x for i, x in enumerate(jax.tree.leaves(states))}
-                job.checkpoint.save(
-                    arrays | {"curve": np.array(curve), "leaders": np.array(leaders)}
-                )
+                arrays |= {"curve": np.array(curve), "leaders": np.array(leaders)}
+                with outside_the_learner():
+                    job.checkpoint.save(arrays)
         job.charge(len(blocks) * Learning.block * plan.runs * (plan.copies or 1), 1)
         job.on(family).record(leaders[stage])
     return selection.Trained(
@@ -210,14 +207,24 @@ def train(
     )
 
 
+def _restored(states: Any, saved: Mapping[str, NDArray[Any]]) -> Any:
+    """The saved states, or None if the learner or the model now keeps others."""
+    leaves, form = jax.tree.flatten(states)
+    kept = [saved.get(f"state_{i}") for i in range(len(leaves) + 1)]
+    if [getattr(leaf, "shape", None) for leaf in kept] == [*(leaf.shape for leaf in leaves), None]:
+        return jax.tree.unflatten(form, kept[:-1])
+    log.warning("A checkpoint was made by other code, so its training starts again.")
+    return None
+
+
 def _checked_policies(states: Any, family: Problem) -> NDArray[Any]:
-    policies, finite = map(np.asarray, _recommend(states))
-    if not (finite.all() and family.space.contains(policies).all()):
-        raise SimulationError(
-            "training has diverged (a value or a weight is huge, infinite or NaN): lower "
-            "step_size, and check that the process gives finite rewards and durations"
-        )
-    return policies
+    policies, faults = jax.device_get(_recommend(states))
+    if not family.space.whole:
+        faults[DIVERGED] |= ~family.space.contains(policies)
+    for message, flags in faults.items():
+        if flags.any():
+            raise SimulationError(message)
+    return allowed(family.space, policies, "recommended")
 
 
 def train_and_select(

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.spec import Count, NonNegative
-from jaxsim.statistics import Estimate
-from learners.job import Answer, Job, run_by_run
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.spec import Count, NonNegative
+from jaxsim.core.statistics import Estimate
+from learners.answer import Answer
+from learners.job import Job, run_by_run
 from learners.planning.tables import greedy_plan
 from learners.planning.tree import Estimator, Noise, Tally, Tree
 
@@ -72,10 +73,10 @@ def _sizes(
 def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any) -> Answer:
     problem = job.problem
     assert problem.control is not None
-    process, periods = problem.control.process, job.engine.steps(problem.space.low[None])
+    process, periods = problem.control.process, job.steps(problem.space.low[None])
     sizes, trees = _sizes(job, samples, trees, periods, process.actions)
     cells = math.prod(process.table_shape or ())
-    memory = job.engine.memory or job.engine.hardware.memory
+    memory = job.memory
     if (needed := trees * periods * cells * process.actions * _BYTES_A_CELL) > memory:
         raise InputError(
             f"{trees:,} trees over {periods} periods, {cells:,} states and {process.actions:,} "

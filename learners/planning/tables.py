@@ -9,10 +9,22 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.problem import Metrics, Plan, Problem, Sums
-from jaxsim.process import Control, DecisionProcess, Transition, with_table
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import static
+from jaxsim.problem import (
+    TABLE,
+    Control,
+    DecisionProcess,
+    Family,
+    Horizon,
+    Metrics,
+    Plan,
+    Problem,
+    Sums,
+    Transition,
+    with_table,
+)
+from jaxsim.random.stream import Stream
 
 
 class Timed(DecisionProcess):
@@ -51,6 +63,20 @@ class Timed(DecisionProcess):
         return self.process.metrics(totals)
 
 
+def _with_periods(problem: Problem) -> Problem:
+    """The same process under any table of actions by period and state."""
+    control, length = problem.control, problem.length
+    if control is None or not isinstance(length, Horizon) or length.time:
+        raise InputError("it has no periods; use the scenario it was made for")
+    timed = Timed(process=control.process, periods=length.steps)
+    axes = ("period", *control.table_axes)
+    control = Control(timed, control.discount, table_axes=axes, action_names=control.action_names)
+    return with_table(replace(problem, control=control))
+
+
+TABLE_BY_PERIOD = Family(TABLE.name, lambda problem, table: _with_periods(problem))
+
+
 def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> Plan:
     """The action with the best mean over all trees, and the first where no tree has been.
 
@@ -61,12 +87,7 @@ def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> 
     totals, counts = (counts * means).sum(0), counts.sum(0)
     table = np.where(counts > 0, totals / np.maximum(counts, 1), -np.inf).argmax(-1)
     if not control.process.table_shape or counts.any(-1).sum(0).max() > 1:
-        timed = Timed(process=control.process, periods=len(table))
-        axes = ("period", *control.table_axes)
-        control = Control(
-            timed, control.discount, table_axes=axes, action_names=control.action_names
-        )
-        return Plan(with_table(replace(problem, control=control)), table.ravel().astype(np.int32))
+        return Plan(_with_periods(problem), table.ravel().astype(np.int32))
     table, met = table.max(0).astype(np.int32), counts.any((0, 2))  # each cell has one period
     if control.nearest and control.tabulate:
         own = control.nearest(table)

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.process import DecisionProcess
-from jaxsim.pytree import Pytree, static
-from jaxsim.stream import Stream, fold_in
+from jaxsim.core.generator import fold_in
+from jaxsim.core.pytree import Pytree, static
+from jaxsim.problem import DecisionProcess
+from jaxsim.random.stream import Stream
 
 Estimator = Literal["best", "weighted"]
 Noise = Literal["shared", "independent"]

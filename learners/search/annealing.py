@@ -7,21 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.pytree import static
-from jaxsim.space import Space
-from jaxsim.spec import Count, Positive, Real
-from jaxsim.stream import uniforms
-from learners.job import Answer, Job
+from jaxsim.core.generator import uniforms
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Positive, Real
+from jaxsim.problem import Space
+from learners.answer import Answer
+from learners.job import Job
 from learners.search import driver
 
 
 def neighbour(space: Space, key: Array, decision: Array, lowest_move: Any) -> Array:
     """Move each coordinate by one of `lowest_move`, …, +1 places."""
     move = lowest_move + ((2 - lowest_move) * uniforms(key, len(decision))).astype(jnp.int32)
-    if space.values is None:
-        return space.project(decision.astype(float) + move.astype(float) * space.spacing)
-    values = jnp.asarray(space.values)
-    return values[jnp.clip(jnp.searchsorted(values, decision) + move, 0, len(values) - 1)]
+    return space.project(space.shift(decision, move))
 
 
 class AnnealingState(NamedTuple):
@@ -67,6 +65,43 @@ class Annealing(driver.SearchLearner):
     def recommend(self, state: AnnealingState) -> Array:
         return state.best
 
+    def run_on(
+        self,
+        job: Job,
+        *,
+        chains: Count | None = None,
+        replications: Count | None = None,
+        temperature: Positive | None = None,
+        start: tuple[Real, ...] | None = None,
+    ) -> list[Answer]:
+        """Spend the job's budget. The settings are those of `run`."""
+        space = self.space
+        chains = driver.batch_size(job, chains, 128, iterations=64)
+        replications = driver.sample_size(job, replications, chains, iterations=64)
+        pilot = 0 if temperature else max(chains, 4)
+        job.settle_budget(
+            max(150 * chains, 1000) * replications, (2 * pilot + chains) * replications
+        )
+        streams = job.keys()
+        temperatures = np.full(len(job.runs), temperature or 1.0)
+        if temperature is None:
+            here = driver.random_decisions(job, pilot)
+            there = _one_move_on(space, job.keys(), here)
+            before, after = (job.score(x, replications, streams).mean(-1) for x in (here, there))
+            temperatures[:] = [
+                np.median(x[x > 0]) / 3 if x.any() else 1 for x in abs(after - before)
+            ]
+
+        starts = np.array(driver.random_decisions(job, chains))
+        if start is not None:
+            starts[:] = space.check(start)
+        else:
+            for chain, decision in enumerate(job.problem.starts()[:chains]):
+                starts[:, chain] = decision
+        states = driver.start(self, job.keys(), starts, temperatures)
+        _, best = driver.drive(job, self, states, driver.simulating(job, replications, streams))
+        return job.answers(best)
+
 
 _neighbours = jax.vmap(neighbour, (None, 0, 0, None))
 
@@ -96,28 +131,9 @@ def run(
         temperature: c in T = c / ln(1 + m); the report prints 10000 for lines and 1000 for
             flights. By default a third of the typical change of one move, from a pilot batch.
         moves: −1, 0 or +1 in each coordinate; "up" is the printed 0 or +1.
-        start: of every chain. By default the model's heuristics, and random points.
+        start: of every chain. By default the problem's start and heuristics, and random points.
     """
-    space = job.problem.space
-    chains = driver.batch_size(job, chains, 128, iterations=64)
-    replications = driver.sample_size(job, replications, chains, iterations=64)
-    pilot = 0 if temperature else max(chains, 4)
-    job.settle_budget(max(150 * chains, 1000) * replications, (2 * pilot + chains) * replications)
-    streams = job.keys()
-    temperatures = np.full(len(job.runs), temperature or 1.0)
-    if temperature is None:
-        here = driver.random_decisions(job, pilot)
-        there = _one_move_on(space, job.keys(), here)
-        before, after = (job.score(x, replications, streams).mean(-1) for x in (here, there))
-        temperatures[:] = [np.median(x[x > 0]) / 3 if x.any() else 1 for x in abs(after - before)]
-
-    starts = np.array(driver.random_decisions(job, chains))
-    if start is not None:
-        starts[:] = space.check(start)
-    else:
-        for chain, decision in enumerate(driver.heuristic_decisions(job)[:chains]):
-            starts[:, chain] = decision
-    learner = Annealing(space=space, lowest_move=-1 if moves == "both" else 0)
-    states = driver.start(learner, job.keys(), starts, temperatures)
-    _, best = driver.drive(job, learner, states, driver.simulating(job, replications, streams))
-    return job.answers(best)
+    learner = Annealing(space=job.problem.space, lowest_move=-1 if moves == "both" else 0)
+    return learner.run_on(
+        job, chains=chains, replications=replications, temperature=temperature, start=start
+    )

@@ -1,7 +1,7 @@
 """Projected stochastic approximation: the loop that `spsa` and `pathwise` share."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ import optax
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.errors import InputError
-from jaxsim.pytree import static
-from jaxsim.space import Space, show
-from learners.job import Answer, Job
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import static
+from jaxsim.problem import Space, show
+from learners.answer import Answer
+from learners.job import Job
 from learners.search import driver
 
 Schedule = Literal["adaptive", "constant", "decreasing"]
@@ -35,14 +36,15 @@ class ApproximationState(NamedTuple):
 
 
 def widths(space: Space) -> Array:
-    """The range of each coordinate, or 1 where it is fixed."""
-    return jnp.where(space.high > space.low, space.high - space.low, 1).astype(float)
+    """The range of each coordinate in the region, or 1 where it is fixed."""
+    low, high = space.region
+    return jnp.where(high > low, high - low, 1).astype(float)
 
 
 class Approximation(driver.SearchLearner):
     """A subclass says what to simulate, and how that gives a gradient."""
 
-    iterations: Any = ITERATIONS
+    iterations: Any = ITERATIONS  # None: as many as a job's budget pays for
     average: Any = 0.25  # the share of the iterations, the last, whose mean is recommended
     schedule: Schedule = static(default="adaptive")
 
@@ -111,6 +113,14 @@ class Approximation(driver.SearchLearner):
     def done(self, state: ApproximationState) -> Array:
         return state.iteration >= self.iterations
 
+    def settle_budget(self, job: Job, pilot: int, each: int) -> None:
+        """Fix the budget for `pilot` estimates and the iterations, at `each` replications."""
+        job.settle_budget((pilot + (self.iterations or ITERATIONS)) * each, (pilot + 1) * each)
+
+    def within(self, job: Job, each: int) -> Self:
+        """Return this learner with no more iterations than the rest of the budget pays for."""
+        return self.replace(iterations=min(job.left // each, self.iterations or job.left))
+
 
 def sample_size(job: Job, replications: int | None, batch: int) -> int:
     """Replications of each decision: fewer on a small budget, and more on a large one."""
@@ -120,17 +130,17 @@ def sample_size(job: Job, replications: int | None, batch: int) -> int:
     return max(usual, job.left // (batch * _MOST_ITERATIONS))
 
 
-def starts(job: Job, start: tuple[float, ...] | float | None) -> NDArray[Any]:
-    """[runs, dimension]: the user's start for every run, or else a random one for each."""
-    space = job.problem.space
+def starts(job: Job, start: Any) -> NDArray[Any]:
+    """[runs, dimension]: the user's start or the problem's, or else a random one for each run."""
+    space, start = job.problem.space, job.problem.start if start is None else start
     if start is None:
         return np.asarray(driver.random_decisions(job, 1), float)[:, 0]
-    start = start if isinstance(start, tuple) else (start,)
-    if len(start) != space.dimension:
+    points = np.atleast_2d(np.array(start, float))
+    if points.shape[1] != space.dimension:
         raise InputError(
-            f"start: [{show(start)}] has {len(start)} values: give {space.dimension} ({space.name})"
+            f"start: [{show(points)}] has {points.size} values: give {space.dimension} ({space.name})"
         )
-    return np.tile(np.array(start, float), (len(job.runs), 1))
+    return np.resize(points, (len(job.runs), space.dimension))
 
 
 def settle_schedule(schedule: Schedule | None, step_size: float | None) -> tuple[Schedule, int]:

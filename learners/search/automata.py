@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.errors import InputError
-from jaxsim.pytree import static
-from jaxsim.space import Space
-from jaxsim.spec import Count, Fraction, Real
-from jaxsim.stream import uniforms
-from learners.job import Answer, Job
+from jaxsim.core.errors import InputError
+from jaxsim.core.generator import uniforms
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Fraction, Real
+from jaxsim.problem import Space
+from learners.answer import Answer
+from learners.job import Job
 from learners.search import driver
 
 
@@ -31,6 +32,19 @@ def update(probabilities: Array, best: Array, chosen: Array, step_size: Array) -
     return jnp.where(exists, jnp.maximum(p, jnp.finfo(p.dtype).tiny), 0)  # Lemma 1, in floats
 
 
+def _grid(space: Space) -> dict[str, Any]:
+    """The fields `values` and `counts` for a space."""
+    if not space.bounded:
+        raise InputError(
+            "automata keep a probability for each value of a coordinate, so they need finite "
+            "bounds: give those, or use auto or cma"
+        )
+    axes = space.axes()
+    counts = np.array([len(axis) for axis in axes])
+    values = [np.pad(axis, (0, counts.max() - len(axis)), "edge") for axis in axes]
+    return {"values": np.array(values, space.dtype), "counts": counts}
+
+
 class AutomataState(NamedTuple):
     key: Array
     probabilities: Array  # [dimension, values]
@@ -43,18 +57,15 @@ class AutomataState(NamedTuple):
 class Automata(driver.SearchLearner):
     """Build one with `Automata.over(space)`."""
 
-    values: Any  # [dimension, values], padded with the last of each coordinate
-    counts: Any  # [dimension]
+    values: Any = None  # [dimension, values], padded with the last of each coordinate
+    counts: Any = None  # [dimension]
     step_size: Any = 0.05  # μ
     tolerance: Any = 0.01  # ε
     batch: int = static(default=1)
 
     @classmethod
     def over(cls, space: Space, **settings: Any) -> "Automata":
-        axes = space.axes()
-        counts = np.array([len(axis) for axis in axes])
-        values = [np.pad(axis, (0, counts.max() - len(axis)), "edge") for axis in axes]
-        return cls(space=space, values=np.array(values, space.dtype), counts=counts, **settings)
+        return cls(space=space, **_grid(space), **settings)
 
     def init(self, key: Array, bounds: Array) -> AutomataState:
         exists = (jnp.arange(self.values.shape[1])[None] < self.counts[:, None]).astype(float)
@@ -100,6 +111,34 @@ class Automata(driver.SearchLearner):
     def done(self, state: AutomataState) -> Array:
         return (state.probabilities.max(1) > 1 - self.tolerance).all()  # step 6
 
+    def run_on(
+        self,
+        job: Job,
+        *,
+        replications: Count | None = None,
+        bounds: tuple[Real, Real] | None = None,
+    ) -> list[Answer]:
+        """Spend the job's budget. The settings are those of `run`."""
+        learner = self.replace(**_grid(self.space)) if self.values is None else self
+        replications = driver.sample_size(job, replications, self.batch, iterations=16)
+        pilot = 0 if bounds else max(self.batch, 8)
+        job.settle_budget(
+            max(60 * self.batch, 2000) * replications, (pilot + self.batch) * replications
+        )
+        streams = job.keys()
+        if bounds is None:
+            scores = job.score(driver.random_decisions(job, pilot), replications, streams).mean(-1)
+            ends = np.stack([scores.min(1), scores.max(1)], 1)
+        elif bounds[0] < bounds[1]:
+            ends = np.tile(
+                np.sort(job.problem.objective.sign * np.array(bounds)), (len(job.runs), 1)
+            )
+        else:
+            raise InputError(f"bounds: give the smaller first, not {bounds[0]:g}, {bounds[1]:g}")
+        states = driver.start(learner, job.keys(), ends)
+        _, best = driver.drive(job, learner, states, driver.remembering(job, replications, streams))
+        return job.answers(best)
+
 
 def run(
     job: Job,
@@ -120,19 +159,7 @@ def run(
         bounds: the least and greatest objective (G_min, G_max). By default from a pilot batch.
     """
     batch = driver.batch_size(job, batch, 256, iterations=16)
-    replications = driver.sample_size(job, replications, batch, iterations=16)
-    pilot = 0 if bounds else max(batch, 8)
-    job.settle_budget(max(60 * batch, 2000) * replications, (pilot + batch) * replications)
-    streams = job.keys()
-    if bounds is None:
-        scores = job.score(driver.random_decisions(job, pilot), replications, streams).mean(-1)
-        ends = np.stack([scores.min(1), scores.max(1)], 1)
-    elif bounds[0] < bounds[1]:
-        ends = np.tile(np.sort(job.problem.objective.sign * np.array(bounds)), (len(job.runs), 1))
-    else:
-        raise InputError(f"bounds: give the smaller first, not {bounds[0]:g}, {bounds[1]:g}")
-    space = job.problem.space
-    learner = Automata.over(space, step_size=step_size, tolerance=tolerance, batch=batch)
-    states = driver.start(learner, job.keys(), ends)
-    _, best = driver.drive(job, learner, states, driver.remembering(job, replications, streams))
-    return job.answers(best)
+    learner = Automata(
+        space=job.problem.space, step_size=step_size, tolerance=tolerance, batch=batch
+    )
+    return learner.run_on(job, replications=replications, bounds=bounds)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.pytree import static
-from jaxsim.quantile_series import standard_normal
-from jaxsim.stream import uniforms
+from jaxsim.core.generator import uniforms
+from jaxsim.core.pytree import static
+from jaxsim.random.quantile_series import standard_normal
 from learners.search.driver import SearchLearner
 
 _LEAST_SPREAD = 0.4  # of the move to the next value
@@ -41,7 +41,8 @@ class CrossEntropy(SearchLearner):
     smoothing: Any = 0.7
 
     def _place(self, logarithmic: Array, decision: Array) -> Array:
-        moves = jnp.astype(decision - self.space.low, float) / self.space.spacing
+        offsets = jnp.astype(decision, float) - self.space.region[0]
+        moves = offsets / jnp.maximum(self.space.spacing, 1e-30)  # one listed value has no spacing
         return jnp.where(logarithmic, jnp.log1p(moves), moves)
 
     def _decision(self, logarithmic: Array, place: Array) -> Array:

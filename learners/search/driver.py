@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.pytree import Pytree
-from jaxsim.space import Space
+from jaxsim.core.pytree import Pytree
+from jaxsim.problem import Space
 from learners.job import Job
 
 _PATIENCE = 200  # iterations in a row that ask for nothing new
@@ -18,9 +18,12 @@ _REPEATS = 2  # budgets' worth of known decisions that may ride along in simulat
 
 
 class SearchLearner(Pytree):
-    """Fields are hyperparameters; what changes is in the state. Scores are maximised."""
+    """An ask/tell learner. Fields are hyperparameters; what changes is in the state.
 
-    space: Space
+    Scores are maximised. `optimize` and `compare` set `space`, and `vmap` the methods over runs.
+    """
+
+    space: Space = None  # type: ignore[assignment]
 
     def init(self, key: Array, *pilot: Any, **named: Any) -> Any:
         """The first state, from a key and whatever a pilot batch has found."""
@@ -95,6 +98,11 @@ def simulating(job: Job, replications: int, streams: Array | None = None) -> Sco
     return scorer
 
 
+def always(score: Callable[[NDArray[Any]], NDArray[Any]]) -> Scorer:
+    """Score every batch, for a learner that stops by itself before the budget ends."""
+    return lambda decisions, active: (score(decisions), active)
+
+
 def remembering(job: Job, replications: int, streams: Array) -> Scorer:
     """Score on the same streams throughout, and charge only for decisions not seen before.
 
@@ -135,7 +143,7 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
 
 def sample_size(job: Job, replications: int | None, batch: int, iterations: int) -> int:
     """Replications of each candidate: as given, else the model's, cut to fit a small budget."""
-    usual = max(1, job.engine.replications // 32)
+    usual = job.effort.per_candidate
     if replications or job.budget is None:
         return replications or usual
     return max(1, min(usual, job.left // (batch * iterations)))
@@ -143,8 +151,8 @@ def sample_size(job: Job, replications: int | None, batch: int, iterations: int)
 
 def batch_size(job: Job, batch: int | None, usual: int, iterations: int) -> int:
     """Candidates of one iteration: as given, else `usual`, halved to fit a small budget."""
-    if job.problem.runner:  # a batch is no cheaper there, so it is cut before the replications
-        iterations *= max(1, job.engine.replications // 32)
+    if not job.vectorised:  # a batch is no cheaper then, so it is cut before the replications
+        iterations *= job.effort.per_candidate
     while batch is None and job.budget is not None and usual > max(1, job.left // iterations):
         usual //= 2
     return batch or usual
@@ -158,13 +166,3 @@ def random_decisions(job: Job, count: int) -> Array:
 @jax.jit(static_argnames="count")
 def _random_decisions(space: Space, keys: Array, count: int) -> Array:
     return jax.vmap(lambda key: jax.vmap(space.sample)(jax.random.split(key, count)))(keys)
-
-
-def heuristic_decisions(job: Job) -> list[NDArray[Any]]:
-    """Return the model's starting points, or else its heuristics' plans in the problem's space."""
-    problem = job.problem
-    if problem.starts is not None:
-        return [decision for decision in problem.starts() if problem.space.contains(decision)]
-    plans = [heuristic() for heuristic in problem.heuristics.values()]
-    own = [plan.decision for plan in plans if plan.problem.space.name == problem.space.name]
-    return [decision for decision in own if problem.space.contains(decision)]

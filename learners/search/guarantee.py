@@ -1,26 +1,21 @@
 """What a finished race promises, or why it promises nothing, for a person and for a program."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxsim.exact import exact_value, quick_solution
+from jaxsim.core.statistics import rarest_seen
+from jaxsim.exact.solving import exact_value, quick_solution
 from jaxsim.problem import Problem
-from jaxsim.space import show
-from jaxsim.statistics import rarest_seen
-from learners.job import Answer
+from learners.answer import Answer, Guarantee
 from learners.search.ranking import Doubt, Race
 
 WHOLE_SPACE = "the whole space"
-_PROMISE = "With probability"
 _DECLARE = "To allow for such events, give the Objective its bounds or its largest_event."
 
 
-def conclusion(
-    race: Race, covers: str, budgeted: bool = True
-) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Return the notes and the JSON of the guarantee.
+def of(race: Race, covers: str, budgeted: bool = True) -> Guarantee:
+    """Return what a finished race promises.
 
     Args:
         covers: names the set of candidates.
@@ -32,7 +27,7 @@ def conclusion(
     if within is None:
         note = f"No guarantee is given against {covers}: {_reason(race, replications, rarest)}"
     else:
-        note = f"{_PROMISE} {race.confidence:.4g} it is within {within:.3g} of the best of "
+        note = f"With probability {race.confidence:.4g} it is within {within:.3g} of the best of "
         note += covers
         if race.largest_event is None and len(race.first) > 1:
             rarest = rarest_seen(race.group * int(race.counts.min()), race.confidence)
@@ -43,18 +38,18 @@ def conclusion(
             f" The budget ran out before the tolerance of {race.tolerance:.3g} was reached, with "
             f"{len(race.alive):,} candidates still in the race: a larger budget tightens this."
         )
-    guarantee = {
-        "covers": covers,
-        "candidates": len(race.first),
-        "survivors": len(race.alive),
-        "confidence": race.confidence,
-        "tolerance": race.tolerance,
-        "within": within,
-        "reached": race.finished,
-        "doubt": race.doubt and race.doubt.name.lower(),
-        "rarest_event": None if race.largest_event is not None else 1 / rarest,
-    }
-    return (note,), {"guarantee": guarantee}
+    return Guarantee(
+        note=note,
+        covers=covers,
+        candidates=len(race.first),
+        survivors=len(race.alive),
+        confidence=race.confidence,
+        tolerance=race.tolerance,
+        within=within,
+        reached=race.finished,
+        doubt=race.doubt.name.lower() if race.doubt else None,
+        rarest_event=None if race.largest_event is not None else 1 / rarest,
+    )
 
 
 def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
@@ -65,8 +60,8 @@ def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
     """
 
     def promised(answer: Answer) -> float | None:
-        guarantee = answer.details.get("guarantee", {})
-        return guarantee["within"] if guarantee.get("covers") == WHOLE_SPACE else None
+        guarantee = answer.guarantee
+        return guarantee.within if guarantee and guarantee.covers == WHOLE_SPACE else None
 
     if all(promised(a) is None for a in answers) or (best := quick_solution(problem)) is None:
         return list(answers)
@@ -75,7 +70,7 @@ def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
     rival = exact_value(problem, best.decision) if allowed else None
 
     def checked(answer: Answer) -> Answer:
-        if rival is None or (within := promised(answer)) is None:
+        if rival is None or answer.guarantee is None or (within := promised(answer)) is None:
             return answer
         value = exact_value(answer.plan.problem, answer.plan.decision)
         short = 0.0 if value is None else problem.objective.sign * (rival - value)
@@ -83,14 +78,13 @@ def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
             return answer
         warning = (
             f"Warning: no guarantee is given against {WHOLE_SPACE}. By exact values, "
-            f"{problem.space.name.replace('_', ' ')} {show(best.decision)} is better by "
+            f"{problem.space.describe(best.decision)} is better by "
             f"{short:.3g}, which the replications did not show: use that decision."
         )
-        withdrawn = {"within": None, "reached": False, "doubt": "refuted"}
-        return answer._replace(
-            notes=tuple(warning if note.startswith(_PROMISE) else note for note in answer.notes),
-            details={**answer.details, "guarantee": answer.details["guarantee"] | withdrawn},
+        withdrawn = answer.guarantee._replace(
+            note=warning, within=None, reached=False, doubt="refuted"
         )
+        return answer._replace(guarantee=withdrawn)
 
     return [checked(answer) for answer in answers]
 

@@ -1,14 +1,11 @@
 """Stochastic approximation on the simulator's own derivative: perturbation analysis."""
 
-from typing import Any
-
-import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from jaxsim.spec import Count, Positive, Probability, Real
-from learners.job import Answer, Job
-from learners.search import approximation
+from jaxsim.core.spec import Count, Positive, Probability, Real
+from learners.answer import Answer
+from learners.job import Job
+from learners.search import approximation, driver
 from learners.search.approximation import Approximation, ApproximationState, Schedule
 
 
@@ -20,6 +17,25 @@ class Pathwise(Approximation):
 
     def gradient(self, state: ApproximationState, scores: Array) -> Array:
         return scores[0]
+
+    def run_on(
+        self,
+        job: Job,
+        *,
+        start: tuple[Real, ...] | Real | None = None,
+        step_size: Positive | None = None,
+        replications: Count | None = None,
+    ) -> list[Answer]:
+        """Run within the job's budget. The settings are those of `run`."""
+        points = approximation.starts(job, start)
+        schedule, pilot = approximation.settle_schedule(self.schedule, step_size)
+        count = approximation.sample_size(job, replications, 1)
+        self.settle_budget(job, pilot, count)
+        steps = approximation.step_sizes(
+            job, schedule, step_size, lambda point: job.gradient(point[:, None], count)[:, 0]
+        )
+        slopes = driver.always(lambda decisions: job.gradient(decisions, count))
+        return approximation.approximate(job, self.within(job, count), slopes, points, steps)
 
 
 def run(
@@ -34,24 +50,12 @@ def run(
     """Projected gradient steps, with the gradient found by differentiating the simulator.
 
     Args:
-        start: moved to the nearest allowed decision. By default a random one for each run.
+        start: moved to the nearest allowed decision. By default the problem's, or else random.
         schedule: "adaptive", "constant" or "decreasing", as for spsa.
         step_size: ε of a constant or decreasing schedule. By default from a pilot batch.
         replications: behind each gradient, on fresh noise.
         average: the share of the iterates, the last, whose mean is recommended.
     """
-    points = approximation.starts(job, start)
-    schedule, pilot = approximation.settle_schedule(schedule, step_size)
-    count = approximation.sample_size(job, replications, 1)
-    job.settle_budget((pilot + approximation.ITERATIONS) * count, (pilot + 1) * count)
-
-    def slopes(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
-        return job.gradient(decisions, count), active
-
-    steps = approximation.step_sizes(
-        job, schedule, step_size, lambda point: job.gradient(point[:, None], count)[:, 0]
-    )
-    learner = Pathwise(
-        space=job.problem.space, iterations=job.left // count, average=average, schedule=schedule
-    )
-    return approximation.approximate(job, learner, slopes, points, steps)
+    space, (schedule, _) = job.problem.space, approximation.settle_schedule(schedule, step_size)
+    learner = Pathwise(space=space, iterations=None, average=average, schedule=schedule)
+    return learner.run_on(job, start=start, step_size=step_size, replications=replications)

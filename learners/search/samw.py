@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.pytree import static
-from jaxsim.stream import Stream, fold_in
-from jaxsim.summation import Total
+from jaxsim.core.generator import fold_in
+from jaxsim.core.pytree import static
+from jaxsim.core.summation import Total
+from jaxsim.random.stream import Stream
 from learners.search import driver
 
 Variant = Literal["full", "single", "stale", "threshold"]

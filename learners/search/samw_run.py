@@ -1,7 +1,7 @@
 """SAMW as a named learner: its settings, the simulations that each variant pays for, its report."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -12,13 +12,12 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from pydantic import Field
 
-from jaxsim.engine.replication import replicate
-from jaxsim.engine.schedule import Length
-from jaxsim.errors import InputError, SimulationError
-from jaxsim.problem import Objective, Plan, Ratio, Simulator
-from jaxsim.spec import Count, Fraction, Real
-from jaxsim.stream import fold_in
-from learners.job import Answer, Job, run_by_run
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.generator import fold_in
+from jaxsim.core.spec import Count, Fraction, Real
+from jaxsim.problem import Objective, Plan
+from learners.answer import Answer
+from learners.job import Job, run_by_run
 from learners.search.samw import SAMW, SAMWState, Variant
 
 _SCORES_AT_ONCE = 1 << 22
@@ -43,17 +42,15 @@ def _enumerating(job: Job, learner: SAMW, state: SAMWState, iterations: int) -> 
         yield state, np.asarray(estimates), np.full(len(estimates), count)
 
 
-@partial(jax.jit, static_argnames=("block", "objective", "size"))
+@partial(jax.jit, static_argnames=("objective", "size"))
 def _fused(
     learner: SAMW,
     state: SAMWState,
-    simulator: Simulator,
+    replicator: Callable[[Array, Array], dict[str, Array]],
     key: Array,
-    length: Length,
     iterations: Array,
     budget: Array,
     *,
-    block: int,
     objective: Objective,
     size: int,
 ) -> tuple[SAMWState, Array, Array]:
@@ -62,13 +59,7 @@ def _fused(
 
     @partial(jax.vmap, in_axes=(0, None))
     def score(decision: Array, iteration: Array) -> Array:
-        metrics, _, faults = replicate(
-            simulator, decision, fold_in(key, iteration), None, length, block
-        )
-        value = metrics[objective.name]
-        value = value.numerator / value.denominator if isinstance(value, Ratio) else value
-        failed = jnp.array([False, *faults.values()]).any()
-        return jnp.where(failed, jnp.nan, objective.sign * value)
+        return objective.sign * replicator(decision, fold_in(key, iteration))[objective.name]
 
     def price(state: SAMWState) -> Array:
         stale = learner.variant == "stale"
@@ -103,17 +94,16 @@ def _fused(
 
 def _choosing(job: Job, learner: SAMW, state: SAMWState, iterations: int) -> Iterator[Stretch]:
     """Stale estimates or the threshold, until the iterations or the budget end."""
-    problem, engine, key = job.problem, job.engine, job.keys()[0]
-    plan = engine.schedule(learner.policies)
+    replicator, key = job.replicator(learner.policies), job.keys()[0]
     size = min(4096, max(1, _SCORES_AT_ONCE // len(learner.policies)))
-    run = partial(_fused, block=plan.block, objective=problem.objective, size=size)
+    run = partial(_fused, objective=job.problem.objective, size=size)
     for done in range(0, iterations, size):
         count, budget = np.int32(min(size, iterations - done)), np.int32(min(job.left, 2**30))
-        state, *arrays = run(learner, state, problem.simulator, key, plan.length, count, budget)
+        state, *arrays = run(learner, state, replicator, key, count, budget)
         estimates, prices = map(np.asarray, arrays)
         if not np.isfinite(estimates).all():
             raise SimulationError('a simulation failed: variant = "full" names the policy and why')
-        job.charge(prices.sum(), plan.steps)
+        job.charge(prices.sum(), job.steps(learner.policies))
         yield state, estimates[prices > 0], prices[prices > 0]
         if prices[count - 1] == 0:
             return
@@ -209,7 +199,7 @@ def run(
         candidates: a list of decisions. By default every decision of a finite space.
     """
     objective, policies = job.problem.objective, _policies(job, candidates)
-    count, steps = len(policies), job.engine.steps(policies)
+    count, steps = len(policies), job.steps(policies)
     if partitions > count:
         raise InputError(f"partitions: {partitions:,} for {count:,} policies: give at most that")
     first_weight = 1 / math.ceil(count / partitions)

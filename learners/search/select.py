@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.errors import InputError
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import Fraction, Positive, Real
 from jaxsim.problem import Plan
-from jaxsim.spec import Fraction, Positive, Real
-from learners.job import Answer, Job, run_by_run
+from learners.answer import Answer
+from learners.job import Job, run_by_run
 from learners.search import guarantee, ranking
 from learners.search.ranking import MAX_SCORES, Doubt, Race
 
@@ -17,28 +18,17 @@ WITNESSES = 192
 """Replications behind any promise, where nothing bounds the size of a rare event. They miss an
 event of 1 in 50 about twice in a hundred."""
 
-_BATCHES = (4, 16, 64, 256)  # and multiples of the next
-_TILE = 1024
-_FULL = 128  # replications that fill the tiles of the smallest batch
+_LEAST_AUDITED, _MOST_AUDITED = 4, 64  # candidates
+_ROUND = 128  # replications of each survivor, at the least, that are worth a round
 _SURPRISE = 8  # times the first stage's variance; chance gives that once in 10⁹ normal samples
 
 
-def group_size(job: Job) -> int:
-    """Replications averaged into one observation, so that it is nearly normal."""
-    return 1 << (max(1, job.engine.replications // 512).bit_length() - 1)
-
-
 def mean_scores(job: Job, candidates: NDArray[Any], observations: int, group: int) -> NDArray[Any]:
-    """[candidates, observations] on fresh common noise, in batches of a few fixed sizes."""
+    """Return [candidates, observations] on fresh common random numbers, a part at a time."""
     streams, parts = job.keys(), []
-    at_once = max(_TILE, MAX_SCORES // (observations * group) // _TILE * _TILE)
-    for begin in range(0, len(candidates), at_once):
-        part = candidates[begin : begin + at_once]
-        size = next((n for n in _BATCHES if n >= len(part)), len(part) + -len(part) % _TILE)
-        if len(candidates) > _TILE:
-            size = max(size, _TILE)
-        padded = part[np.minimum(np.arange(size), len(part) - 1)]
-        scores = job.score(padded[None], observations * group, streams, len(part))[0, : len(part)]
+    at_once = max(1, MAX_SCORES // (observations * group))
+    for part in np.array_split(candidates, -(-len(candidates) // at_once)):
+        scores = job.score(part[None], observations * group, streams, varying=True)[0]
         parts.append(scores.reshape(len(part), observations, group).mean(-1, dtype=float))
     return np.concatenate(parts)
 
@@ -49,12 +39,12 @@ def _first_stage(job: Job, candidates: int, most: float) -> tuple[int, int]:
     Only a long first stage can show a rare event of unknown size, so that gets a third of the
     budget, or up to all of it to reach `WITNESSES`.
     """
-    group, stage, each = group_size(job), FIRST_STAGE, job.left // candidates
+    group, stage, each = job.effort.per_observation, FIRST_STAGE, job.left // candidates
     while stage * group > each and (group > 1 or stage > 2):
         group, stage = (group // 2, stage) if group > 1 else (group, stage // 2)
-    if job.engine.largest_event is None and candidates > 1:
+    if job.largest_event is None and candidates > 1:
         ample = min(each / 3, most / 2, max(1024, job.left / 64), MAX_SCORES * group / candidates)
-        stage = max(stage, 1 << max(1, int(ample / group)).bit_length() - 1)
+        stage = max(stage, int(ample / group))
         if stage * group < WITNESSES <= each:
             stage = -(-WITNESSES // group)
     return group, stage
@@ -73,20 +63,22 @@ def race_candidates(
     `most` does not stop a race that could promise nothing yet.
     """
     group, stage = _first_stage(job, len(candidates), most)
-    event = job.engine.largest_event
+    event = job.largest_event
     first = mean_scores(job, candidates, stage, group)
     race = ranking.start(first, tolerance, confidence, event and event / group, group)
     audited = event is None and len(candidates) > 1 and stage * group < WITNESSES
-    reserve = min(_BATCHES[0] * WITNESSES, job.left) if audited and job.left >= 2 * WITNESSES else 0
+    reserve = (
+        min(_LEAST_AUDITED * WITNESSES, job.left) if audited and job.left >= 2 * WITNESSES else 0
+    )
     while not race.finished:
         job.record(candidates[race.alive[:1]])
         seen, survivors = race.counts[race.alive[0]], len(race.alive)
         affordable = (job.left - reserve) // (survivors * group)
         allowed = np.inf if race.doubt else most / group - seen
-        more = int(min(max(seen, _FULL // group), affordable, allowed))
-        if more < max(1, seen // 8, min(seen, _FULL // group // 4)):
+        more = int(min(max(seen, _ROUND // group), affordable, allowed))
+        if more < max(1, seen // 8, min(seen, _ROUND // group // 4)):
             break
-        more = min(1 << (more.bit_length() - 1), max(1, MAX_SCORES // (64 * group)))
+        more = min(more, max(1, MAX_SCORES // (64 * group)))
         more = min(more, max(FIRST_STAGE, MAX_SCORES // survivors))
         race = ranking.observe(race, mean_scores(job, candidates[race.alive], more, group))
     if audited and race.doubt is None:
@@ -101,7 +93,7 @@ def _audit(job: Job, candidates: NDArray[Any], race: Race) -> Race:
     the runner-up to the worst. If a difference turns out far more variable, the best of them wins.
     """
     rivals = np.array([c for c in np.argsort(-race.means, kind="stable") if c != race.alive[0]])
-    count = min(len(rivals), _BATCHES[2] - 1, job.left // WITNESSES - 1)
+    count = min(len(rivals), _MOST_AUDITED - 1, job.left // WITNESSES - 1)
     if count < 1:
         return race._replace(doubt=Doubt.TOO_FEW)
     chosen = np.append(race.alive[0], rivals[np.linspace(len(rivals) - 1, 0, count).astype(int)])
@@ -114,7 +106,7 @@ def _audit(job: Job, candidates: NDArray[Any], race: Race) -> Race:
 
 def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race:
     """The race compares runs of finite length, and the promise is about the long run."""
-    bias = job.engine.transient(candidates[np.argsort(-race.means, kind="stable")])
+    bias = job.transient(candidates[np.argsort(-race.means, kind="stable")])
     spread = float(np.ptp(bias[~np.isnan(bias)])) if not np.isnan(bias).all() else 0.0
     if spread > max(race.tolerance, race.within):
         return race._replace(doubt=Doubt.TRANSIENT)
@@ -138,14 +130,18 @@ def run(
     """
     space = job.problem.space
     rows = space.enumerate() if candidates is None else np.unique(space.check(candidates), axis=0)
-    if job.budget is None and FIRST_STAGE * len(rows) > 20 * job.engine.budget:
+    if job.budget is None and FIRST_STAGE * len(rows) > 20 * job.effort.budget:
         raise InputError(
             f"a first look at all {len(rows):,} candidates takes {FIRST_STAGE * len(rows):,} "
             "replications: give a budget above that, give fewer candidates, or use auto"
         )
-    usual = max(job.engine.budget, 2 * FIRST_STAGE * len(rows))
+    usual = max(job.effort.budget, 2 * FIRST_STAGE * len(rows))
     job.settle_budget(usual, least=2 * len(rows))
-    most = np.inf if job.budget != usual else max(usual / 16, 4 * FIRST_STAGE * group_size(job))
+    most = (
+        np.inf
+        if job.budget != usual
+        else max(usual / 16, 4 * FIRST_STAGE * job.effort.per_observation)
+    )
     race = race_candidates(job, rows, tolerance, confidence, most)
     covers = guarantee.WHOLE_SPACE if candidates is None else "the candidates given"
-    return Answer(Plan(job.problem, rows[race.alive[0]]), *guarantee.conclusion(race, covers))
+    return Answer(Plan(job.problem, rows[race.alive[0]]), guarantee=guarantee.of(race, covers))

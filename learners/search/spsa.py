@@ -10,11 +10,11 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from pydantic import Field
 
-from jaxsim.engine.windows import Windows
-from jaxsim.pytree import static
-from jaxsim.space import Space
-from jaxsim.spec import Count, Positive, Probability, Real
-from learners.job import Answer, Job
+from jaxsim.core.pytree import static
+from jaxsim.core.spec import Count, Positive, Probability, Real
+from jaxsim.problem import Space
+from learners.answer import Answer
+from learners.job import Job
 from learners.search import approximation, driver
 from learners.search.approximation import Approximation, ApproximationState, Schedule
 
@@ -69,10 +69,45 @@ class SPSA(Approximation):
     def gradient(self, state: ApproximationState, scores: Array) -> Array:
         return estimates(*self._probe(state), scores).mean(0)
 
+    def run_on(
+        self,
+        job: Job,
+        *,
+        start: tuple[Real, ...] | Real | None = None,
+        step_size: Positive | None = None,
+        perturbation: Positive | None = None,
+        replications: Count | None = None,
+        window: Positive | None = None,
+    ) -> list[Answer]:
+        """Run within the job's budget. The settings are those of `run`."""
+        space, pairs, points = self.space, self.pairs, approximation.starts(job, start)
+        schedule, pilot = approximation.settle_schedule(self.schedule, step_size)
+        count = approximation.sample_size(job, replications, 2 * pairs)
+        each = 2 * pairs * count
+        scorer = driver.simulating(job, count)
+        if window is not None:
+            scorer = driver.always(job.windows(window, count))
+        self.settle_budget(job, pilot, each)
+
+        shares = np.full(len(job.runs), _UNTRIED)
+        affordable = job.left >= (pilot + 4 * len(_LADDER) * _LADDER_POINTS) * each
+        if perturbation is None and not space.discrete and count > 1 and affordable:
+            shares = _calibrated_shares(job, pairs, count)
+        perturbations = np.outer(shares, approximation.widths(space))
+        if perturbation is not None:
+            perturbations[:] = perturbation
+
+        def gradient(points: NDArray[Any]) -> NDArray[Any]:
+            return _pilot(job, pairs, count, job.keys(), points, perturbations).mean(1)
+
+        steps = approximation.step_sizes(job, schedule, step_size, gradient)
+        learner = self.within(job, each)
+        return approximation.approximate(job, learner, scorer, points, steps, perturbations)
+
 
 def _resolvable(space: Space, perturbation: Array) -> Array:
     """On a grid, just over half a spacing rounds to the values on either side of θ."""
-    return jnp.maximum(perturbation, 0.501 * space.spacing) if space.discrete else perturbation
+    return jnp.maximum(perturbation, jnp.where(space.is_discrete, 0.501 * space.spacing, 0))
 
 
 @partial(jax.jit, static_argnames="pairs")
@@ -115,14 +150,6 @@ def _calibrated_shares(job: Job, pairs: int, replications: int) -> NDArray[Any]:
     return np.array(_LADDER)[good[1:].cumprod(0).sum(0)]
 
 
-def _running_on(job: Job, windows: Windows, replications: int) -> driver.Scorer:
-    def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
-        job.charge(decisions.shape[1] * replications, windows.steps(decisions))
-        return job.problem.objective.sign * windows.sample(decisions, job.keys()), active
-
-    return scorer
-
-
 def run(
     job: Job,
     *,
@@ -141,7 +168,7 @@ def run(
     pairs=1, replications=1 and average=0, with a window.
 
     Args:
-        start: moved to the nearest allowed decision. By default a random one for each run.
+        start: moved to the nearest allowed decision. By default the problem's, or else random.
         schedule: "adaptive" divides each coordinate's gradient by its recent size, and moves a
             quarter of the range at first and geometrically less after. "constant" keeps ε and
             δ; "decreasing" uses ε/n. Except under "constant", δ falls as n^(−1/6). By default
@@ -156,30 +183,15 @@ def run(
             each, in place of starting afresh. A window counts as a replication.
         average: the share of the iterates, the last, whose mean is recommended.
     """
-    space, points = job.problem.space, approximation.starts(job, start)
-    schedule, pilot = approximation.settle_schedule(schedule, step_size)
+    space, (schedule, _) = job.problem.space, approximation.settle_schedule(schedule, step_size)
     usual = min(_MOST_PAIRS, 1 << (space.dimension - 1).bit_length())
     pairs = driver.batch_size(job, pairs, usual, iterations=2 * 24)
-    count = approximation.sample_size(job, replications, 2 * pairs)
-    each = 2 * pairs * count
-    scorer = driver.simulating(job, count)
-    if window is not None:
-        scorer = _running_on(job, Windows(job.engine, window, count), count)
-    job.settle_budget((pilot + approximation.ITERATIONS) * each, (pilot + 1) * each)
-
-    shares = np.full(len(job.runs), _UNTRIED)
-    affordable = job.left >= (pilot + 4 * len(_LADDER) * _LADDER_POINTS) * each
-    if perturbation is None and not space.discrete and count > 1 and affordable:
-        shares = _calibrated_shares(job, pairs, count)
-    perturbations = np.outer(shares, approximation.widths(space))
-    if perturbation is not None:
-        perturbations[:] = perturbation
-
-    def gradient(points: NDArray[Any]) -> NDArray[Any]:
-        return _pilot(job, pairs, count, job.keys(), points, perturbations).mean(1)
-
-    steps = approximation.step_sizes(job, schedule, step_size, gradient)
-    learner = SPSA(
-        space=space, iterations=job.left // each, average=average, schedule=schedule, pairs=pairs
+    learner = SPSA(space=space, iterations=None, average=average, schedule=schedule, pairs=pairs)
+    return learner.run_on(
+        job,
+        start=start,
+        step_size=step_size,
+        perturbation=perturbation,
+        replications=replications,
+        window=window,
     )
-    return approximation.approximate(job, learner, scorer, points, steps, perturbations)

@@ -14,7 +14,7 @@ from learners.search.driver import heuristic_decisions
 from tests.support import assert_agrees, simoptax
 
 FLIGHT = load_scenario("airline-1")
-EMSR_B = FLIGHT.problem().heuristics["emsr-b"]().decision
+EMSR_B = FLIGHT.problem().plan("emsr-b").decision
 
 
 def samples(plan):

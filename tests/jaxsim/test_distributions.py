@@ -22,7 +22,7 @@ from jaxsim import (
     Uniform,
     Weibull,
 )
-from jaxsim.distributions import as_distribution
+from jaxsim.random.distributions import as_distribution
 from tests.oracles import sampling
 from tests.support import assert_agrees
 

@@ -10,7 +10,8 @@ import experiments
 import jaxsim
 import learners
 from benchmarks import exactness
-from jaxsim import Constant, Exponential, Gamma, exact_search
+from jaxsim import Constant, Exponential, Gamma
+from jaxsim.exact import search as exact_search
 from tests.support import bowl
 
 

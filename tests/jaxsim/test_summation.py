@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsim.summation import Total
+from jaxsim.core.summation import Total
 
 
 @pytest.mark.parametrize("shape", [(), (64,)])

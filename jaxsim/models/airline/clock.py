@@ -21,10 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.pytree import static
 from jaxsim.models.airline.terms import Nesting, Terms, exceeding, poisson_masses
 from jaxsim.problem import Metrics, Simulator, Sums
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 
 BOOKING = 1 << 16
 LEAVING = BOOKING - 1
@@ -159,6 +159,7 @@ class WideFlight(Flight):
 
     def init(self, decision: Array, stream: Stream) -> Any:
         none = jnp.zeros_like(decision[:1])
+        assert self.block <= 32, "each event of a block has one bit of a word"
         limits = jnp.concatenate([decision[self.order] << 16, none])  # the last row takes nobody
         blank = jnp.zeros(self.block, jnp.int32)
         log = Event(blank, blank, blank, blank, jnp.zeros(self.block))

@@ -5,17 +5,14 @@ numbers would keep seats for the whole horizon's expensive requests even after m
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
-from jaxsim.problem import Plan, Problem
-from jaxsim.space import show
-
-FAMILY = "standard_nesting_limits"
-"""The policy family of these rules on a flight whose own nesting is another."""
+from jaxsim.problem import Heuristic, Plan, Problem, show
 
 Protection = Callable[[float, NDArray[Any], NDArray[Any]], int]
 """(a fare, the dearer fares, their expected requests) → the seats to keep from that fare."""
@@ -53,19 +50,7 @@ def limits(terms: Terms, protection: Protection, overbook: bool) -> NDArray[np.i
     return terms.as_written(np.minimum(own, terms.max_limit)).astype(np.int32)
 
 
-def starts(terms: Terms) -> list[NDArray[np.int32]]:
-    """Return both rules' limits for the flight's own nesting, as starting points of a search."""
-    return [limits(terms, protection, overbook=False) for protection in (one_by_one, pooled)]
-
-
-def variants(terms: Terms) -> dict[str, tuple[str, dict[str, bool]]]:
-    """Return the overbooking rules as further baselines, if anybody cancels."""
-    cancels = terms.requests @ terms.cancel_probabilities > 0
-    rules = ("emsr-a", "emsr-b") if cancels else ()
-    return {f"{rule}, overbooked": (rule, {"overbook": True}) for rule in rules}
-
-
-def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Callable[..., Plan]]:
+def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Heuristic]:
     """Return both rules by name. `standard` gives the same flight under standard nesting."""
 
     def plan(protection: Protection, overbook: bool) -> Plan:
@@ -89,4 +74,9 @@ def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Calla
         """
         return plan(pooled, overbook)
 
-    return {"emsr-a": emsr_a, "emsr-b": emsr_b}
+    cancels = terms.requests @ terms.cancel_probabilities > 0
+    variants = {"overbooked": {"overbook": True}} if cancels else {}
+    return {  # a search starts from a rule's limits under the flight's own nesting
+        "emsr-a": Heuristic(emsr_a, variants, partial(limits, terms, one_by_one, overbook=False)),
+        "emsr-b": Heuristic(emsr_b, variants, partial(limits, terms, pooled, overbook=False)),
+    }

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from jaxsim.errors import NoExactSolution
-from jaxsim.exact_search import Search
+from jaxsim.core.errors import NoExactSolution
+from jaxsim.exact.search import Search
 from jaxsim.models.airline import emsr
 from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
-from jaxsim.problem import Exact, Solution
-from jaxsim.space import Space
+from jaxsim.problem import Exact, Solution, Space
 
 MAX_WORK = 300_000
 """Of the search for the best limits: about the expected requests × classes²."""
@@ -101,7 +100,7 @@ def _search(terms: Terms, space: Space) -> Search:
     def work(points: NDArray[Any]) -> NDArray[np.float64]:
         return np.full(len(points), 2000.0 + 4 * requests * (most + 1))
 
-    return Search(space.replace(high=np.minimum(space.high, most)), revenues, work)
+    return Search(space.with_part(high=np.minimum(space.high, most)), revenues, work)
 
 
 def _starts(terms: Terms) -> NDArray[Any]:

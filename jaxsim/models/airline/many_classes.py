@@ -12,7 +12,7 @@ from jax import Array
 from jaxsim.models.airline.clock import BOOKING, LEAVING, Flight, Market
 from jaxsim.models.airline.terms import Terms
 from jaxsim.problem import Sums
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 
 FEW_CLASSES = 4
 _LONGEST_REDUCTION = 32  # XLA splits a longer one into windows, which a CPU runs far more slowly

@@ -1,17 +1,16 @@
 """The flight leg of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 4)."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from jaxsim.core.spec import Count, NonNegative, Positive, Probability, Spec
 from jaxsim.models.airline import clock, emsr, exact, many_classes
 from jaxsim.models.airline.terms import Nesting, Terms
-from jaxsim.problem import Horizon, Model, Objective, Problem
-from jaxsim.space import integers
-from jaxsim.spec import Count, NonNegative, Positive, Probability, Spec
+from jaxsim.problem import Family, Horizon, Model, Objective, Problem, integers
 
 MAX_REQUESTS = 20_000  # with these limits a count of bookings fits 15 bits
 MAX_LIMIT = 30_000
@@ -73,22 +72,17 @@ class Airline(Model):
 
     def problem(self) -> Problem:
         terms = self._terms()
-        own = _problem(terms, "booking_limits")
+        own = _problem(terms)
 
         @cache
         def standard() -> Problem:
             """The same flights, request by request, under the nesting that EMSR is made for."""
             if terms.nesting == "standard":
                 return own
-            return _problem(terms._replace(nesting="standard"), emsr.FAMILY)
+            return _problem(terms._replace(nesting="standard"), nested)
 
-        return replace(
-            own,
-            heuristics=emsr.heuristics(terms, standard),
-            families={emsr.FAMILY: lambda limits: standard()},
-            variants=emsr.variants(terms),
-            starts=partial(emsr.starts, terms),
-        )
+        nested = Family("standard_nesting_limits", lambda own, limits: standard())
+        return replace(own, heuristics=emsr.heuristics(terms, standard), families=(nested,))
 
 
 def _largest_event(terms: Terms) -> float:
@@ -100,9 +94,10 @@ def _largest_event(terms: Terms) -> float:
     return float(max(*terms.fares[asks], *fees, bump)) / terms.horizon
 
 
-def _problem(terms: Terms, family: str) -> Problem:
-    space = integers(family, [0] * len(terms.fares), terms.max_limit)
-    space = space.replace(movable=(("upper", "raise max_limit"),))
+def _problem(terms: Terms, family: Family | None = None) -> Problem:
+    name = family.name if family else "booking_limits"
+    space = integers(name, [0] * len(terms.fares), terms.max_limit)
+    space = space.with_remedies(upper="raise max_limit")
     simulator, wide = clock.simulators(terms, many_classes.layout(terms))
     return Problem(
         simulator,
@@ -112,4 +107,5 @@ def _problem(terms: Terms, family: str) -> Problem:
         replications=_FLIGHTS,
         wide=wide,
         exact=exact.solver(terms, space),
+        family=family,
     )

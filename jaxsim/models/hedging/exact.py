@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 
-from jaxsim.errors import NoExactSolution
-from jaxsim.markov import stationary
+from jaxsim.core.errors import NoExactSolution
+from jaxsim.exact.markov import stationary
 from jaxsim.models.hedging.fluid import Plant
-from jaxsim.problem import Exact, Objective, Solution
-from jaxsim.space import Space
+from jaxsim.problem import Exact, Objective, Solution, Space
 
 Floats = NDArray[np.float64]
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.distributions import Sampler
-from jaxsim.elementwise import larger, smaller
+from jaxsim.core.elementwise import larger, smaller
+from jaxsim.core.pytree import Pytree, static
+from jaxsim.core.summation import Total
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
-from jaxsim.pytree import Pytree, static
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.random.distributions import Sampler
+from jaxsim.random.stream import Stream
 
 
 class Plant(Pytree):

@@ -5,12 +5,11 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxsim.distributions import Distribution, Exponential, RandomTime
+from jaxsim.core.spec import NonNegative, Positive, Real, Spec
 from jaxsim.models.hedging import exact
 from jaxsim.models.hedging.fluid import Fluid, Plant
-from jaxsim.problem import Model, Objective, Problem, SteadyState
-from jaxsim.space import reals
-from jaxsim.spec import NonNegative, Positive, Real, Spec
+from jaxsim.problem import Model, Objective, Problem, SteadyState, reals
+from jaxsim.random.distributions import Distribution, Exponential, RandomTime
 
 _CYCLES = 4000  # of failure and repair, or of demand if that is slower, in one replication
 # Ticks come at random, so their rounding errors nearly cancel. A spell of up to this many ticks is
@@ -170,7 +169,7 @@ class Hedging(Model):
         lower = upper = "widen level_range"
         if not self.promotion:
             lower += " if it starts above 0 (no level below 0 does better than 0)"
-        space = space.replace(movable=(("lower", lower), ("upper", upper)))
+        space = space.with_remedies(lower=lower, upper=upper)
         outage = self._outage_cost(max(prices, default=0))
         if prices:
             objective = Objective("profit_rate", "max", "per unit time", largest_event=outage)

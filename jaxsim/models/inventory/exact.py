@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.distributions import Distribution
-from jaxsim.errors import NoExactSolution
+from jaxsim.core.errors import NoExactSolution
 from jaxsim.models.inventory.process import Ordering
 from jaxsim.problem import Exact, Solution
+from jaxsim.random.distributions import Distribution
 
 MAX_CAPACITY = 3000
 MAX_WORK = 10**9  # periods × stocks²

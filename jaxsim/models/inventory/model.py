@@ -5,13 +5,11 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxsim.distributions import Constant, Empirical, Poisson, Random
+from jaxsim.core.spec import Count, NonNegative, Probability, Whole
 from jaxsim.models.inventory.exact import Induction
 from jaxsim.models.inventory.process import Ordering, order_up_to
-from jaxsim.problem import Horizon, Model, Objective, Problem
-from jaxsim.process import Control, controlled
-from jaxsim.space import choices
-from jaxsim.spec import Count, NonNegative, Probability, Whole
+from jaxsim.problem import Control, Horizon, Model, Objective, Problem, choices, controlled
+from jaxsim.random.distributions import Constant, Empirical, Poisson, Random
 
 MAX_UNITS = 100_000
 Units = Annotated[Whole, Field(le=MAX_UNITS)]
@@ -89,9 +87,10 @@ class Inventory(Model):
             horizon=self.horizon,
         )
         space = choices("order_up_to_levels", self.levels or orders.tolist(), self.horizon)
-        can_rise = space.values[-1] < self.capacity
-        space = space.replace(movable=(("upper", "give higher levels"),) if can_rise else ())
-        induction = Induction(process, self.demand, float(self.discount), space.values)
+        levels = space.parts[0].values
+        remedies = {"upper": "give higher levels"} if levels[-1] < self.capacity else {}
+        space = space.with_remedies(**remedies)
+        induction = Induction(process, self.demand, float(self.discount), levels)
         exact, exact_table = induction.solvers()
         control = Control(
             process,

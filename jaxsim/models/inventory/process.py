@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.distributions import Sampler
-from jaxsim.problem import Metrics, Sums
-from jaxsim.process import DecisionProcess, Transition
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.core.pytree import static
+from jaxsim.problem import DecisionProcess, Metrics, Sums, Transition
+from jaxsim.random.distributions import Sampler
+from jaxsim.random.stream import Stream
 
 
 class Shelf(NamedTuple):

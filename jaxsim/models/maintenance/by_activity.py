@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsim.elementwise import pick
+from jaxsim.core.elementwise import pick
+from jaxsim.core.pytree import static
+from jaxsim.core.summation import Total
 from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
-from jaxsim.process import Transition
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.problem import Transition
+from jaxsim.random.stream import Stream
 
 _UNROLLED = 40  # where e^(−mean) underflows, fewer demands than this have a chance under 10⁻⁸
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.elementwise import larger, smaller
+from jaxsim.core.elementwise import larger, smaller
+from jaxsim.core.summation import Total
 from jaxsim.models.maintenance.machine import MAINTAIN, MAX_COUNT, WearingMachine
-from jaxsim.process import Transition
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.problem import Transition
+from jaxsim.random.stream import Stream
 
 MAX_BUFFER = 12  # the noise has one number for each place in the buffer
 

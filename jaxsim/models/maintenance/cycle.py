@@ -8,18 +8,16 @@ resumed, in a phase of production. An *outcome* is a row that holds the probabil
 of the next cycle, followed by the mean amounts that are added up to then.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 from scipy.sparse import linalg
 
-from jaxsim.distributions import Distribution, Exponential, Gamma
-from jaxsim.errors import NoExactSolution
-
-if TYPE_CHECKING:
-    from jaxsim.models.maintenance.model import Maintenance, Product
+from jaxsim.core.errors import NoExactSolution
+from jaxsim.models.maintenance.system import Product, System
+from jaxsim.random.distributions import Distribution, Exponential, Gamma
 
 Floats = NDArray[np.float64]
 
@@ -121,7 +119,7 @@ def _phases(time: Distribution) -> tuple[int, float]:
     )
 
 
-def _stop(product: "Product", time: Distribution, counter: int) -> Stage:
+def _stop(product: Product, time: Distribution, counter: int) -> Stage:
     """A repair or a maintenance, from level to level: demand goes on, and nothing is made."""
     rate, levels = product.demand_rate, np.arange(product.buffer + 1)
     grid = np.linspace(0, 2 * len(levels) + 50, 400) / rate
@@ -142,7 +140,7 @@ def _stop(product: "Product", time: Distribution, counter: int) -> Stage:
     return Stage(leads_to, adds)
 
 
-def _wait(product: "Product") -> Stage:
+def _wait(product: Product) -> Stage:
     """A stopped machine waits for the level to fall to `resume_at`, from level to level."""
     levels = np.arange(product.buffer + 1)
     excess = np.maximum(levels - product.resume_level, 0)
@@ -152,7 +150,7 @@ def _wait(product: "Product") -> Stage:
     return Stage(np.eye(len(levels))[levels - excess], adds)
 
 
-def _attempts(model: "Maintenance") -> tuple[Stage, Stage]:
+def _attempts(model: System) -> tuple[Stage, Stage]:
     """The attempt at a part, with any repair: from each start, and from each state."""
     product, resumes = model.products[0], model.interrupted == "resumed"
     (lives, wear), (phases, pace) = _phases(model.time_to_failure), _phases(product.production)
@@ -192,7 +190,7 @@ def _attempts(model: "Maintenance") -> tuple[Stage, Stage]:
     return Stage(reaches_first @ joins, adds_first), from_states
 
 
-def cycle_of(model: "Maintenance") -> Cycle:
+def cycle_of(model: System) -> Cycle:
     """Build the cycle. Its amounts are time, demands served, idle time, failures, maintenances."""
     if len(model.products) > 1:
         raise NoExactSolution("the exact solver takes one product: use evaluate or optimize")

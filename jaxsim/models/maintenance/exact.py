@@ -5,23 +5,20 @@ The cycle is pushed forward count by count to the next renewal, and renewal rewa
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.errors import NoExactSolution
+from jaxsim.core.errors import NoExactSolution
 from jaxsim.models.maintenance.cycle import NEGLIGIBLE, Cycle, cycle_of
+from jaxsim.models.maintenance.system import System
 from jaxsim.models.maintenance.thresholds import Thresholds
-from jaxsim.problem import Solution
-from jaxsim.space import Space
-
-if TYPE_CHECKING:
-    from jaxsim.models.maintenance.model import Maintenance
+from jaxsim.problem import Solution, Space
 
 
 class Solver:
-    def __init__(self, model: "Maintenance") -> None:
+    def __init__(self, model: System) -> None:
         self.model, self.product = model, model.products[0]
 
     @cached_property

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from jaxsim.distributions import Distribution, as_distribution
-from jaxsim.spec import NonNegative, checked
+from jaxsim.core.spec import NonNegative, checked
+from jaxsim.random.distributions import Distribution, as_distribution
 
 
 class Replacement(NamedTuple):

@@ -6,13 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.distributions import Sampler
-from jaxsim.elementwise import pick
-from jaxsim.problem import Metrics, Ratio, Sums
-from jaxsim.process import DecisionProcess, Transition
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.core.elementwise import pick
+from jaxsim.core.pytree import static
+from jaxsim.core.summation import Total
+from jaxsim.problem import DecisionProcess, Metrics, Ratio, Sums, Transition
+from jaxsim.random.distributions import Sampler
+from jaxsim.random.stream import Stream
 
 PRODUCE, MAINTAIN = 0, 1
 MAX_COUNT = 2**30  # the count of parts stops here, far beyond any threshold

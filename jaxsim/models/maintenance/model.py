@@ -7,87 +7,40 @@ Marchalleck, Das and Gosavi (Self-improving factory simulation, 1997).
 import math
 from dataclasses import replace
 from functools import cache
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
 
-from jaxsim.distributions import Random, RandomTime
-from jaxsim.errors import NoExactSolution
+from jaxsim.core.errors import NoExactSolution
 from jaxsim.models.maintenance import by_part, heuristics, machine, packed
 from jaxsim.models.maintenance.by_activity import ByActivity
 from jaxsim.models.maintenance.exact import Solver
-from jaxsim.problem import Exact, Model, Objective, Plan, Problem, SteadyState
-from jaxsim.process import Control, controlled
-from jaxsim.space import Space, integers, reals
-from jaxsim.spec import Count, NonNegative, Positive, Spec, Whole
+from jaxsim.models.maintenance.system import System
+from jaxsim.problem import (
+    Control,
+    Exact,
+    Family,
+    Heuristic,
+    Objective,
+    Plan,
+    Problem,
+    Space,
+    SteadyState,
+    controlled,
+    integers,
+    reals,
+)
 
 _MAX_TABLE = 100_000  # cells
 _MAX_UNPACKED = 32
 # Each part rounds the age and the life by up to 2⁻²⁴ of their size, and constant times round the
 # same way each time. A life of up to this many parts is still right to about one part in 10⁴.
 _MAX_PLAIN_PARTS = 4096
-_AGE = "maintenance_age"
-_MOVABLE = (("upper", "raise max_threshold (or never maintain)"),)
 
 
-class Product(Spec):
-    demand_rate: Positive
-    production: RandomTime
-    buffer: Annotated[Count, Field(le=1000)]
-    resume_at: Whole | None = None
-    revenue: NonNegative
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.resume_level >= self.buffer:
-            raise ValueError(f"resume_at is {self.resume_at}: set it below buffer ({self.buffer})")
-        return self
-
-    @property
-    def resume_level(self) -> int:
-        return self.buffer - 1 if self.resume_at is None else self.resume_at
-
-
-class Maintenance(Model):
+class Maintenance(System):
     """The decision says when to maintain; the objective is the reward per unit time."""
-
-    model: Literal["maintenance"] = "maintenance"
-    repair_cost: NonNegative
-    maintenance_cost: NonNegative
-    time_to_failure: RandomTime
-    repair: Random
-    maintenance: Random
-    decide: Literal["after_part", "before_every_start"]
-    interrupted: Literal["lost", "resumed"] = "lost"
-    policy: Literal["count_thresholds", "age"]
-    max_threshold: Positive
-    products: tuple[Product, ...] = Field(min_length=1, max_length=20)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.policy == "count_thresholds" and len(self.products) > 1:
-            raise ValueError('policy: count_thresholds is for one product; use policy = "age"')
-        if self.policy == "count_thresholds" and (
-            self.max_threshold % 1 or self.max_threshold > 1e7
-        ):
-            raise ValueError(
-                f"max_threshold: counts parts, so give a whole number up to 10,000,000, "
-                f"not {self.max_threshold:g}"
-            )
-        if len(self.products) > 1 and any(p.resume_level < p.buffer - 1 for p in self.products):
-            raise ValueError("resume_at: is for one product; remove it where there are several")
-        return self
-
-    @property
-    def _mean_production(self) -> float:
-        times = [product.production.mean for product in self.products]
-        return float(np.average(times, weights=[product.demand_rate for product in self.products]))
-
-    @property
-    def parts_in_a_life(self) -> float:
-        return self.time_to_failure.mean / self._mean_production
 
     @property
     def _long_lived(self) -> bool:
@@ -158,7 +111,7 @@ class Maintenance(Model):
         return controlled(
             control,
             policy,
-            space.replace(movable=_MOVABLE),
+            space.with_remedies(upper="raise max_threshold (or never maintain)"),
             Objective("reward_rate", "max", "per unit time", largest_event=self._stoppage_cost()),
             length,
             unpack=space.dimension <= _MAX_UNPACKED,
@@ -175,7 +128,9 @@ class Maintenance(Model):
     def never_maintain(self) -> Plan:
         """Return the policy that runs the machine to failure, for `evaluate` or `solve`."""
         decision = np.array([self._never])
-        return Plan(self.problem().families[_AGE](decision), decision, meaning="never maintain")
+        problem = self.problem()
+        [ages] = problem.families
+        return Plan(ages.build(problem, decision), decision, meaning="never maintain")
 
     def problem(self) -> Problem:
         process, solver = self._process(), Solver(self)
@@ -184,8 +139,11 @@ class Maintenance(Model):
 
         def by_age(age: NDArray[Any]) -> Problem:
             most = max(age[0], self.max_threshold if self.policy == "age" else 0)
-            space = reals(_AGE, 1e-6 * most if stalls else 0, most)
-            return self._under(control, machine.age_policy, space, exact=Exact(of_age, unsolved))
+            space = reals(ages.name, 1e-6 * most if stalls else 0, most)
+            options = {"exact": Exact(of_age, unsolved), "family": ages, "families": [ages]}
+            return self._under(control, machine.age_policy, space, **options)
+
+        ages = Family("maintenance_age", lambda own, age: by_age(age))
 
         def of_age(age: NDArray[Any]) -> dict[str, float]:
             never = age[0] >= self._never * (1 - 1e-6)  # the decision was rounded to float32
@@ -194,7 +152,7 @@ class Maintenance(Model):
         def age_plan(age: float, **details: float) -> Plan:
             decision = np.array([min(age, self._never)])
             problem = by_age(decision)
-            problem = replace(problem, space=problem.space.replace(movable=()))
+            problem = replace(problem, space=problem.space.with_remedies())
             meaning = "never maintain" if age == np.inf else ""
             return Plan(problem, decision, {"never_maintain": age == np.inf, **details}, meaning)
 
@@ -223,11 +181,10 @@ class Maintenance(Model):
         control = Control(
             process,
             exact_table=Exact(solver.of_table, unsolved),
-            families={_AGE: by_age},
             table_axes=("buffer level", "parts since renewal"),
             action_names=("produce", "maintain"),
         )
-        rules = {"age-replacement": age_replacement, "cor": cor}
+        rules = {"age-replacement": Heuristic(age_replacement), "cor": Heuristic(cor)}
         if self.policy == "age":
             return replace(by_age(np.zeros(1)), heuristics=rules)
         space = integers("count_thresholds", [int(stalls)] * process.buffers[0], self.max_threshold)
@@ -235,7 +192,9 @@ class Maintenance(Model):
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
         exact = Exact(solver.of_thresholds, cache(lambda: solver.optimum(space)), quick)
-        problem = self._under(control, machine.count_policy, space, exact=exact, heuristics=rules)
+        problem = self._under(
+            control, machine.count_policy, space, exact=exact, heuristics=rules, families=[ages]
+        )
         if self._packs:
             problem = replace(problem, wide=packed.PackedThresholds(**vars(problem.simulator)))
         return problem

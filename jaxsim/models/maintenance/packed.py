@@ -11,11 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.summation import Total
 from jaxsim.models.maintenance.by_part import ByPart, Noise, State
-from jaxsim.problem import Sums
-from jaxsim.process import Controlled
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.problem import Controlled, Sums
+from jaxsim.random.stream import Stream
 
 # The lowest bit of each field. The stock is below them all, and the two counts are of one block.
 _ACTION, _REPAIRS, _MAINTENANCES, _PARTS = 4, 5, 12, 19
@@ -41,6 +40,8 @@ class PackedThresholds(Controlled):
         return state.levels[0] + (action << _ACTION) + (state.parts << _PARTS)
 
     def init(self, decision: Array, stream: Stream) -> _Packed:
+        most = min(_MAINTENANCES - _REPAIRS, _PARTS - _MAINTENANCES)
+        assert self.block < 1 << most, "the counts of a block must fit their bit fields"
         state, thresholds = self.process.init(stream), tuple(decision)
         word = self._pack(thresholds, state)
         life = Total.of(jnp.broadcast_to(state.life.value, word.shape), self.process.long_lived)

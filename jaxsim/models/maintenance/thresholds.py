@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.exact_search import Peak, Points, Search, affordable
+from jaxsim.exact.search import Peak, Points, Search, affordable
 from jaxsim.models.maintenance.cycle import NEGLIGIBLE, Cycle, Floats, Stage
-from jaxsim.space import Space
+from jaxsim.problem import Space
 
 _AT_ONCE = 1 << 17  # probabilities in a batch of a climb
 _MAX_HELD = 4e6  # probabilities that an enumeration holds at one count
@@ -23,7 +23,7 @@ class Thresholds:
         self.top, alive = 1, cycle.first.leads_to
         while self.top < space.high[0] and alive.sum() > NEGLIGIBLE:
             self.top, alive = self.top + 1, alive @ cycle.produce.leads_to
-        self.space = space.replace(
+        self.space = space.with_part(
             low=np.ones_like(space.low), high=np.full_like(space.high, self.top)
         )
         # The operations that take one policy from one count to the next.

@@ -8,13 +8,24 @@ import numpy as np
 from jax import Array
 from pydantic import Field, model_validator
 
+from jaxsim.core.spec import Probability, Real
 from jaxsim.models.tabular import transient
 from jaxsim.models.tabular.exact import Matrices
-from jaxsim.problem import Exact, Model, Objective, Problem, SteadyState
-from jaxsim.process import Control, DecisionProcess, Transition, controlled, table_policy
-from jaxsim.space import integers
-from jaxsim.spec import Probability, Real
-from jaxsim.stream import Stream
+from jaxsim.problem import (
+    TABLE,
+    Control,
+    DecisionProcess,
+    Exact,
+    Model,
+    Objective,
+    Problem,
+    SteadyState,
+    Transition,
+    controlled,
+    integers,
+    table_policy,
+)
+from jaxsim.random.stream import Stream
 
 _MAX_ENTRIES = 1_000_000
 
@@ -110,11 +121,12 @@ class Tabular(Model):
                 action_names=tuple(f"action {a}" for a in range(actions)),
             ),
             table_policy,
-            integers("actions", [0] * states, actions - 1).replace(movable=()),
+            integers(TABLE.name, [0] * states, actions - 1, natural="both"),
             Objective("reward_rate", "max", "per unit time"),
             SteadyState(steps / pace, warmup / pace, pace),
             budget=max(2000, round(1e9 / (steps * states.bit_length()))),
             exact=exact,
+            family=TABLE,
         )
 
 

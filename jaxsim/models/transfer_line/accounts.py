@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsim.pytree import Pytree, static
+from jaxsim.core.pytree import Pytree, static
 
 
 class Accounts(Pytree):

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxsim.core.pytree import static
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 
 TICKS_A_STEP = 2
 _FINISH, _FAIL, _REPAIR = 1, 2, 4  # the low bits of a tick; the rest number its machine
@@ -40,6 +40,7 @@ class ClockLine(Simulator):
         return len(self.starts)
 
     def init(self, decision: Array, stream: Stream) -> Any:
+        assert TICKS_A_STEP * self.block < 256, "the last cell counts a block's parts in 8 bits"
         cells = (jnp.ones((), self.dtype),) + (jnp.zeros((), self.dtype),) * self.machines
         return cells, tuple(decision.astype(self.dtype))  # scalars vectorise; a short axis does not
 

@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from jaxsim.errors import NoExactSolution
-from jaxsim.exact_search import Search
-from jaxsim.markov import stationary
+from jaxsim.core.errors import NoExactSolution
+from jaxsim.exact.markov import stationary
+from jaxsim.exact.search import Search
 from jaxsim.models.transfer_line.accounts import Accounts
-from jaxsim.problem import Exact, Solution
-from jaxsim.space import Space, show
+from jaxsim.problem import Exact, Solution, Space, show
 
 MAX_STATES = 250_000
 _TYPICAL_BUFFER = 10  # a climb starts only if buffers this large are solvable

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.elementwise import larger
+from jaxsim.core.elementwise import larger
 from jaxsim.models.transfer_line.parts import PartsLine, State
 from jaxsim.models.transfer_line.times import LOT, Wear
 from jaxsim.problem import GridSimulator, Metrics, Sums
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 
 Parities = tuple[Array, Array]
 """One array for the even machines, and one for the odd."""

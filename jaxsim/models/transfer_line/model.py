@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from jaxsim.distributions import Distribution, Exponential, RandomTime
+from jaxsim.core.spec import NonNegative, Spec, Whole
 from jaxsim.models.transfer_line import clock, exact, grid, parts
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT
-from jaxsim.problem import Model, Objective, Problem, Simulator, SteadyState
-from jaxsim.space import Space, integers
-from jaxsim.spec import NonNegative, Spec, Whole
+from jaxsim.problem import Model, Objective, Problem, Simulator, Space, SteadyState, integers
+from jaxsim.random.distributions import Distribution, Exponential, RandomTime
 
 _MAX_FAILURES_A_PART = 100
 # The work of a default search: ticks of the clock, or visits of one part to one machine.
@@ -87,7 +86,7 @@ class TransferLine(Model):
     def _space(self) -> Space:
         least = [int(self.blocking == "before_service")] * (len(self.machines) - 1)
         space = integers("buffer_sizes", least, self.max_buffer, total=self.total_buffer)
-        return space.replace(movable=(("upper", "raise max_buffer"),))
+        return space.with_remedies(upper="raise max_buffer")
 
     def _rates(self) -> NDArray[np.float64] | None:
         """The processing, failure and repair rates, [3, machines], if all are exponential."""

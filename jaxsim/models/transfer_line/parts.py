@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.distributions import Distribution
-from jaxsim.elementwise import larger
+from jaxsim.core.elementwise import larger
+from jaxsim.core.pytree import static
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT, MachineTimes, Wear
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
-from jaxsim.pytree import static
-from jaxsim.stream import Stream
+from jaxsim.random.distributions import Distribution
+from jaxsim.random.stream import Stream
 
 
 class State(NamedTuple):

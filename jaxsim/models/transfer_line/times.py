@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim.distributions import Constant, Distribution, Sampler
-from jaxsim.elementwise import larger
-from jaxsim.pytree import Pytree
-from jaxsim.stream import Stream
-from jaxsim.summation import Total
+from jaxsim.core.elementwise import larger
+from jaxsim.core.pytree import Pytree
+from jaxsim.core.summation import Total
+from jaxsim.random.distributions import Constant, Distribution, Sampler
+from jaxsim.random.stream import Stream
 
 LOT = 128
 """The parts that each machine makes in one step of the simulator."""

@@ -80,7 +80,7 @@ def test_thresholds_are_mapped_and_an_age_is_not(ax):
     plots.policy_map(Plan(problem, np.array([6, 4, 2])), ax=ax)
     assert list(ax.images[0].get_array().argmax(1)[1:]) == [6, 4, 2]
     with pytest.raises(InputError, match="maintenance_age"):
-        plots.policy_map(problem.heuristics["cor"]())
+        plots.policy_map(problem.plan("cor"))
 
 
 def test_the_surface_is_best_around_the_optimum(ax):

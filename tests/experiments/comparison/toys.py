@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsim
-from jaxsim.problem import Exact, Plan, Solution
-from jaxsim.process import Control, with_table
+from jaxsim.problem import Control, Exact, Plan, Solution, with_table
 from learners.job import Answer
 from learners.table import LEARNERS, Entry
 from tests.support import bowl

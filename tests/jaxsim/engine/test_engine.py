@@ -10,9 +10,10 @@ import pytest
 
 import jaxsim
 from experiments import load_scenario
+from jaxsim.core.generator import fold_in
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.hardware import Hardware
-from jaxsim.stream import Stream, fold_in
+from jaxsim.random.stream import Stream
 from tests.support import assert_agrees, bowl, compilations
 
 LINE = load_scenario("line-1").problem()

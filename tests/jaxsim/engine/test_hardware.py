@@ -11,8 +11,7 @@ import pytest
 import jaxsim
 import learners
 from experiments import load_scenario
-from jaxsim import devices
-from jaxsim.engine import batch, hardware
+from jaxsim.engine import batch, devices, hardware
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.calls import Calls
 from jaxsim.engine.hardware import Hardware

@@ -9,7 +9,7 @@ import jaxsim
 from experiments import load_scenario
 from jaxsim import Airline, Estimate, InputError, NoExactSolution
 from jaxsim.models.airline import many_classes
-from jaxsim.stream import Stream
+from jaxsim.random.stream import Stream
 from learners import optimize
 from tests.oracles import airline as oracle
 from tests.support import assert_agrees
@@ -154,7 +154,7 @@ def test_the_wide_layout_gives_the_same_flights(timing):
 def test_the_order_of_the_classes_does_not_matter():
     model, limits = FLIGHT.replace(nesting="standard"), np.array([10, 13, 5])
     first = jaxsim.evaluate(model, limits, replications=100_000)
-    best, rule = jaxsim.solve(NO_SHOWS), model.problem().heuristics["emsr-a"]().decision
+    best, rule = jaxsim.solve(NO_SHOWS), model.problem().plan("emsr-a").decision
     for order in map(list, itertools.permutations(range(3))):
         other, solvable = (
             m.replace(classes=[m.classes[k] for k in order]) for m in (model, NO_SHOWS)
@@ -163,7 +163,7 @@ def test_the_order_of_the_classes_does_not_matter():
         np.testing.assert_array_equal(again.samples, first.samples)
         refused = first.metrics["refused"].mean[:, order]
         np.testing.assert_array_equal(again.metrics["refused"].mean, refused)
-        np.testing.assert_array_equal(other.problem().heuristics["emsr-a"]().decision, rule[order])
+        np.testing.assert_array_equal(other.problem().plan("emsr-a").decision, rule[order])
         np.testing.assert_array_equal(jaxsim.solve(solvable).decisions, best.decisions[:, order])
 
 
@@ -188,7 +188,7 @@ def test_emsr_follows_littlewood():
     assert rules["emsr-a"](overbook=True).decision.tolist() == (a + 11).tolist()
     assert model.problem().starts()[0].tolist() == a.tolist()
     apart = model.replace(nesting="partitioned").problem()
-    assert apart.heuristics["emsr-a"]().decision.tolist() == a.tolist()
+    assert apart.plan("emsr-a").decision.tolist() == a.tolist()
     assert apart.starts()[0].cumsum().tolist() == a.tolist()
 
 

@@ -5,9 +5,10 @@ import pytest
 import jaxsim
 from experiments import load_scenario
 from jaxsim import Estimate, InputError, NoExactSolution
+from jaxsim.core.generator import fold_in
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.windows import Windows
-from jaxsim.stream import Purpose, fold_in, root_key
+from jaxsim.random.stream import Purpose, root_key
 from tests.oracles import hedging as oracle
 from tests.support import assert_agrees
 

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxsim
 from experiments import load_scenario
 from jaxsim import Empirical, InputError, Inventory, NoExactSolution, Poisson
-from jaxsim.process import with_table
+from jaxsim.problem import with_table
 from tests.support import INVENTORY_OPTIMA, assert_agrees, small_inventory
 
 SHOP = Inventory(

@@ -5,7 +5,7 @@ import pytest
 
 import jaxsim
 from experiments import load_scenario
-from jaxsim.process import with_table
+from jaxsim.problem import with_table
 from learners.control.network import with_network
 
 # These runs last a few cycles, so their halves may differ.

@@ -12,7 +12,7 @@ from experiments.settings import change
 from jaxsim import Constant, Empirical, Estimate, Exponential, Gamma, InputError, Product, Weibull
 from jaxsim.models.maintenance import packed
 from jaxsim.models.maintenance.by_activity import poisson_up_to
-from jaxsim.process import with_table
+from jaxsim.problem import with_table
 from tests.oracles import maintenance as oracle
 from tests.support import assert_agrees
 
@@ -196,7 +196,7 @@ def test_age_replacement_gives_the_reference_and_knows_when_never_to_maintain():
     assert jaxsim.age_replacement(Constant(value=40), **costs) == pytest.approx(
         (40, 1 / 40), rel=1e-5
     )
-    plan = load_scenario("maintenance-10").problem().heuristics["age-replacement"]()
+    plan = load_scenario("maintenance-10").problem().plan("age-replacement")
     assert plan.details["never_maintain"]
     assert (
         jaxsim.evaluate(plan.problem, plan.decision, replications=8).metrics["maintenances"].mean
@@ -208,7 +208,7 @@ def test_cor_maximises_readiness():
     ages = np.linspace(50, 400, 35_001)
     fails = stats.gamma.cdf(ages, 6, scale=50)
     best = ages[np.argmax(ages / (ages + 30 + fails / (1 - fails) * 50))]
-    plan = load_scenario("five-products-3").problem().heuristics["cor"]()
+    plan = load_scenario("five-products-3").problem().plan("cor")
     assert plan.decision[0] == pytest.approx(best, abs=0.01)
 
 

@@ -10,7 +10,7 @@ import learners
 from examples import simpy_maintenance
 from experiments import load_scenario
 from jaxsim.engine.batch import Engine
-from jaxsim.process import with_table
+from jaxsim.problem import with_table
 from learners import MCAT, SMART
 from learners.control import training
 from learners.control.mcat import reward_inaction

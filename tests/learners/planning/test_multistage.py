@@ -8,7 +8,7 @@ import jaxsim
 from experiments import load_scenario
 from jaxsim import InputError
 from jaxsim.engine.batch import Engine
-from jaxsim.process import Control
+from jaxsim.problem import Control
 from learners import optimize
 from learners.optimization import search
 from tests.support import INVENTORY_OPTIMA, assert_agrees, small_inventory

@@ -1,0 +1,94 @@
+"""What decides the results of a comparison, as its manifest holds it."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments.comparison.grid import Cell, Terms
+from experiments.files.writing import plain, without_addresses
+from jaxsim.core.errors import InputError
+from jaxsim.engine.schedule import schedule
+from jaxsim.problem import Model, Problem, as_problem
+from learners.own.forms import definition_of
+from learners.table import Named, find
+
+
+def configuration(command: str, cells: Sequence[Cell], terms: Terms) -> dict[str, Any]:
+    """Everything that decides the results, defaults included, as the manifest holds it."""
+    models = {cell.scenario: cell.model for cell in cells}
+    problems = {label: as_problem(model) for label, model in models.items()}
+    scenarios = {}
+    for label, problem in problems.items():
+        space = problem.space
+        try:
+            schedule(
+                problem,
+                np.asarray(space.region[0], space.dtype)[None],
+                terms.duration,
+                terms.warmup,
+            )
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+        model, objective = models[label], problem.objective
+        scenarios[label] = {
+            "objective": objective.name,
+            "direction": objective.direction,
+            "unit": objective.unit,
+            "replications": terms.replications or problem.replications,
+            **({"family": space.name, "coordinates": space.labels} if space.joint else {}),
+            **({"keys": model.to_dict()} if isinstance(model, Model) else _fingerprint(problem)),
+        }
+
+    def described(cell: Cell) -> dict[str, Any]:
+        learner = find(cell.algorithm, problems[cell.scenario])
+        return {
+            "scenario": cell.scenario,
+            "learner": cell.learner,
+            "algorithm": learner.name,
+            "settings": learner.defaults | dict(cell.settings),
+            "budget": cell.budget,
+            "budget_unit": learner.counts,
+            "swept": cell.swept,
+        }
+
+    content = {"command": command, **terms._asdict(), "scenarios": scenarios}
+    return json.loads(json.dumps(plain(content | {"cells": [described(cell) for cell in cells]})))
+
+
+def sources(cells: Sequence[Cell]) -> dict[str, str]:
+    """Return a digest of the source of each learner of the user's own, where Python has it."""
+    digests = {}
+    for label, learner in {cell.learner: cell.algorithm for cell in cells}.items():
+        own = learner.source if isinstance(learner, Named) else learner
+        try:
+            text = inspect.getsource(definition_of(own))
+        except (OSError, TypeError):  # a shipped learner's name, or code typed at a prompt
+            continue
+        digests[label] = hashlib.sha256(text.encode(errors="replace")).hexdigest()
+    return digests
+
+
+def _fingerprint(problem: Problem) -> dict[str, str]:
+    """A bare problem has no keys to compare, so its numbers and sizes are hashed."""
+    linear = problem.space.linear
+    space = problem.space.replace(linear=linear and linear.given)  # the rest follows from these
+    discount = problem.control and problem.control.discount
+    leaves, structure = jax.tree.flatten((problem.simulator, space, discount))
+    digest = digest_of(without_addresses(repr((structure, problem.length))), leaves)
+    return {"simulator": type(problem.simulator).__name__, "fingerprint": digest}
+
+
+def digest_of(text: str, leaves: Sequence[Any]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for leaf in leaves:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,82 @@
+"""Reading the configuration of a folder that an earlier release began, in today's terms."""
+
+import contextlib
+import copy
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from experiments.comparison.cell import environment
+from experiments.comparison.configuration import digest_of
+from experiments.comparison.grid import Cell
+from experiments.files.writing import plain, without_addresses
+from experiments.scenarios import from_keys
+from jaxsim.core.errors import InputError
+from jaxsim.problem import Horizon, PlainFunction, Problem, as_problem
+from learners.table import find
+
+log = logging.getLogger(__name__)
+
+
+def upgraded(
+    manifest: Mapping[str, Any], wanted: Mapping[str, Any], cells: Sequence[Cell]
+) -> dict[str, Any]:
+    """Return the manifest's configuration as today's simoptax would have written it.
+
+    Keys and settings that were added since take their defaults, which keep the old behaviour.
+    """
+    stored = copy.deepcopy(manifest["configuration"])
+    if stored == wanted:
+        return stored
+    models = {cell.scenario: cell.model for cell in cells}
+    version = manifest["versions"].get("simoptax")
+    for label, scenario in stored.get("scenarios", {}).items():
+        with contextlib.suppress(KeyError, InputError):  # a problem, or a model of the user's
+            scenario["keys"] = from_keys(scenario["keys"]).to_dict()
+        problem = models.get(label)
+        if isinstance(problem, Problem) and _is_the_same(problem, scenario, version, label):
+            today = wanted["scenarios"][label]
+            scenario |= {key: today[key] for key in ("simulator", "fingerprint")}
+    for described, cell in zip(stored.get("cells", []), cells, strict=False):
+        if isinstance(cell.algorithm, str) and described.get("algorithm") == cell.algorithm:
+            defaults = find(cell.algorithm, as_problem(cell.model)).defaults
+            described["settings"] = plain(defaults) | described["settings"]
+    return stored
+
+
+def _is_the_same(problem: Problem, stored: Mapping[str, Any], version: Any, label: str) -> bool:
+    """Whether another release's fingerprint is of this problem, or cannot tell."""
+    if "fingerprint" not in stored or version == environment()["versions"]["simoptax"]:
+        return False
+    if stored["fingerprint"] == _fingerprint_of_0_1(problem):
+        return True
+    simulator = problem.control.process if problem.control else problem.simulator
+    if shipped := type(simulator).__module__.startswith("jaxsim.models."):
+        log.warning(
+            "%s is a shipped model's Problem from simoptax %s, whose numbers cannot be compared "
+            "with today's: it is taken to be the same.",
+            label,
+            version,
+        )
+    return shipped
+
+
+def _fingerprint_of_0_1(problem: Problem) -> str | None:
+    """Release 0.1 had spaces of one part, and horizons in steps."""
+    space, length = problem.space, problem.length
+    if space.joint or space.linear or (isinstance(length, Horizon) and length.time):
+        return None
+    [part] = space.parts
+    leaves, structure = jax.tree.flatten(problem.simulator)
+    simulator = str(structure).removeprefix("PyTreeDef(").removesuffix(")")
+    if isinstance(problem.simulator, PlainFunction):
+        simulator = "CustomNode(_Opaque[()], [])"
+    arrays = [part.low, part.high, part.values, part.total]
+    box = f"{(part.name, part.integer, part.ordered, part.remedies)}"
+    slots = ", ".join("None" if array is None else "*" for array in arrays)
+    run = f"Horizon(steps={length.steps})" if isinstance(length, Horizon) else repr(length)
+    text = f"(PyTreeDef(({simulator}, CustomNode(Space[{box}], [{slots}]))), {run})"
+    leaves += [array for array in arrays if array is not None]
+    return digest_of(without_addresses(text), leaves)

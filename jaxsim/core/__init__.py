@@ -1,0 +1,1 @@
+"""What every other room uses: errors, pytrees, checked keys, statistics and the generator."""

@@ -1,0 +1,70 @@
+"""What the library raises and warns. Every message names the remedy."""
+
+import difflib
+import os
+import sysconfig
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGES = ("jaxsim", "learners", "experiments")
+_LIBRARIES = (
+    *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
+    *(f"{Path(__file__).parents[2] / name}{os.sep}" for name in _PACKAGES),
+    "<",
+)
+
+
+class InputError(ValueError):
+    """Bad input, refused on the host before anything is compiled."""
+
+
+class NoExactSolution(InputError):
+    """The model has no exact solver for these parameters, or the problem is too large for it."""
+
+
+class SimulationError(RuntimeError):
+    """A fault inside a compiled simulation, raised once the simulation has ended."""
+
+
+class IntervalWarning(UserWarning):
+    """A confidence interval is in doubt. The result carries the same words as a note."""
+
+
+class DriftWarning(IntervalWarning):
+    """The system had not forgotten its start, so the warm-up was too short."""
+
+
+class NoVarianceWarning(IntervalWarning):
+    """All replications were equal, which does not make their value exact."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one if any is near."""
+    options = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), options, n=1)
+    if nearest:
+        remedy = f"did you mean {nearest[0]!r}?"
+    else:
+        remedy = f"use one of {', '.join(options)}" if options else "there are none, so remove it"
+    return InputError(f"unknown {what} {name!r}: {remedy}")
+
+
+def is_library(file: str) -> bool:
+    """Return whether a source file is Python's, an installed package's or ours."""
+    return file.startswith(_LIBRARIES)
+
+
+def describe(error: BaseException) -> str:
+    """Return an exception on one line, with the place in the user's code that raised it."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}{place_of(error)}"
+
+
+def place_of(error: BaseException) -> str:
+    """Return the last line of the user's own code in a traceback, in brackets, or else nothing."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not is_library(frame.filename)]
+    if not own:
+        return ""
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno}: `{own[-1].line}`)"

@@ -1,0 +1,154 @@
+"""Checked descriptions of things: the same rules and messages in Python and in scenario files."""
+
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import wraps
+from inspect import Parameter, signature
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from jaxsim.core.errors import InputError, unknown
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+LARGEST = 1e15
+"""No number may be larger, and no positive one smaller than its inverse: float32 must hold
+their products."""
+
+
+def _number(value: Any) -> Any:
+    """Refuse what pydantic would read as a number by guessing."""
+    if isinstance(value, bool | np.bool_ | str):
+        raise ValueError(f"must be a number (without quotes), not {value!r}")
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _not_tiny(value: float) -> float:
+    if value < 1 / LARGEST:
+        raise ValueError(f"{value!r} is below {1 / LARGEST:g}: use another unit")
+    return value
+
+
+Real = Annotated[
+    float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST), BeforeValidator(_number)
+]
+NonNegative = Annotated[Real, Field(ge=0)]
+Positive = Annotated[Real, Field(gt=0), pydantic.AfterValidator(_not_tiny)]
+Probability = Annotated[Real, Field(ge=0, le=1)]
+Fraction = Annotated[Real, Field(gt=0, lt=1)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
+Seed = Annotated[Whole, Field(lt=2**32)]
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn pydantic's report into one `InputError` on its first finding."""
+    try:
+        yield
+    except pydantic.ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    if error["type"] == "value_error":
+        problem = str(error["ctx"]["error"])
+    elif error["type"].startswith("missing"):
+        problem = "is missing: add it"
+    else:
+        problem = error["msg"].replace("Input should", "must").replace("Tuple should", "must")
+        problem = problem.replace("valid tuple", "list").replace(" after validation", "")
+        if error["type"] not in ("too_short", "too_long"):
+            problem += f", not {reprlib.repr(error['input'])}"
+    path = error["loc"]
+    place = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in path).lstrip(".")
+    if len(path) > 1 and isinstance(path[1], int):
+        place += f" (entry {path[1] + 1} of {path[0]})"
+    return f"{place}: {problem}" if place else problem
+
+
+def checked(function: Callable[P, T]) -> Callable[P, T]:
+    """Hold a function's keyword-only arguments to their annotations."""
+    check, names = settings_checker(function, "argument"), settings_of(function)
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        kwargs.update(check({name: kwargs[name] for name in kwargs.keys() & names}))
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+def settings_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """The keyword-only parameters of `function`, with their defaults."""
+    parameters = signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def settings_checker(
+    function: Callable[..., Any], called: str
+) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
+    """A function that checks and converts values for the keyword-only parameters of another."""
+    parameters, names = signature(function).parameters, list(settings_of(function))
+    fields: dict[str, Any] = {}
+    for number, name in enumerate(names):  # by alias, since pydantic keeps some names for itself
+        annotation = parameters[name].annotation
+        kind = Any if annotation is Parameter.empty else annotation
+        fields[f"setting_{number}"] = kind, Field(None, alias=name)
+    model: Any = pydantic.create_model("Settings", __base__=Spec, **fields)
+
+    def check(given: Mapping[str, Any]) -> dict[str, Any]:
+        for name in given.keys() - names:
+            raise unknown(called, name, names)
+        valid = model(**given)
+        return {name: getattr(valid, f"setting_{names.index(name)}") for name in given}
+
+    return check
+
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(pydantic.BaseModel)
+
+
+class _PlainErrors(ModelMetaclass):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        if args:
+            raise InputError(f"{cls.__name__} takes keywords only: give each value as name=value")
+        with plain_errors():
+            return super().__call__(**kwargs)
+
+
+class Spec(pydantic.BaseModel, metaclass=_PlainErrors):
+    """An immutable table of keys. An unknown key is refused with the nearest known one."""
+
+    model_config = pydantic.ConfigDict(
+        frozen=True, serialize_by_alias=True, arbitrary_types_allowed=True, defer_build=True
+    )
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, cls):
+            return given
+        if not isinstance(given, Mapping):
+            raise ValueError(f"must be a table of keys, not {reprlib.repr(given)}")
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given:
+            if key not in known:
+                raise unknown("key", key, known)
+        return given
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys as a scenario file holds them."""
+        return self.model_dump(mode="json", exclude_none=True, serialize_as_any=True)
+
+    def replace(self: T, **changes: Any) -> T:
+        """A checked copy with some keys changed."""
+        return type(self)(**{**self.to_dict(), **changes})  # type: ignore[attr-defined]

@@ -1,0 +1,135 @@
+"""The evaluator of compiled simulators: a batch of any size, as calls under a memory cap."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.generator import GENERATOR
+from jaxsim.engine.calls import Call, Calls
+from jaxsim.engine.evaluator import ADVICE, Progress, Request, raise_faults
+from jaxsim.engine.hardware import Hardware
+from jaxsim.engine.layout import Batch, choose_layout, coarsened
+from jaxsim.engine.replication import Outcome, draw_block, replicate
+from jaxsim.engine.schedule import Length
+from jaxsim.engine.tiles import run_call
+from jaxsim.problem import Problem, Simulator
+from jaxsim.random.stream import Stream
+
+T = TypeVar("T")
+
+_QUEUED = 3
+
+
+@dataclass
+class CompiledEvaluator:
+    problem: Problem
+    hardware: Hardware
+    memory: int  # bytes for simulations in flight
+
+    vectorised = True
+    remedy_for_no_spread = "raise replications to look for one"
+
+    def result_bytes(self, block: int) -> int:
+        return _bytes(self._shapes(block)[1])
+
+    def _shapes(self, block: int) -> tuple[Any, Outcome]:
+        space = self.problem.space
+        decision = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
+        try:  # this is the first trace of a simulator, so its mistakes show here
+            shapes = _probe.eval_shape(self.problem.runnable, decision, block)
+        except Exception as error:
+            error.add_note(f"{ADVICE}.")
+            raise
+        if (name := self.problem.objective.name) not in shapes[1].metrics:
+            raise InputError(f"the objective {name!r} is not a metric: {ADVICE}")
+        return shapes
+
+    def run(self, request: Request, progress: Progress | None) -> Outcome:
+        decisions, keys, replications, counted, output, schedule, varying = request
+        block, length, own_warmup = schedule
+        held, returned = self._shapes(block)
+        for name in set(output) - returned.metrics.keys() if isinstance(output, tuple) else ():
+            raise unknown("metric", name, returned.metrics)
+        lanes = self.memory // (2 * _bytes(held) + 4 * _bytes(returned))
+        batch = Batch(len(decisions), decisions.shape[1], len(replications))
+        shape = coarsened(batch) if varying else batch
+        simulator, layout = choose_layout(self.problem, shape, lanes, self.hardware)
+        # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
+        live = np.flatnonzero(counted) if counted.any() else np.arange(batch.groups)
+        calls = Calls(batch._replace(groups=len(live)), layout)
+        by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
+        own: Any = np.s_[:, :1] if layout.wide else np.s_[:, :]  # rows that need their decisions
+        if by_chunk.shape[:2] == (1, 1):
+            own = np.s_[:: layout.tiles_per_device, :1]
+
+        def dispatch(call: Call) -> tuple[Call, Outcome]:
+            group, warmup, call_length = live[call.group], None, length
+            if own_warmup is not None:
+                warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
+                call_length = length._replace(warmup=int(warmup.max()) * length.segment)
+            return call, run_call(
+                simulator,
+                by_chunk[group[own], call.chunk[own]],
+                key_data[group],
+                (replications.start + call.replication).astype(np.uint32),
+                warmup,
+                call_length,
+                call.tiles_used,
+                layout=layout,
+                block=block,
+                objective=self.problem.objective.name,
+                output=output,
+            )
+
+        by_row = _collect(_ahead(map(dispatch, calls)), calls.rows, progress)
+        outcome = jax.tree.map(calls.arrange, by_row)
+        raise_faults(outcome, decisions[live])
+        if len(live) == batch.groups:
+            return outcome
+        stand_ins = np.searchsorted(live[:-1], np.arange(batch.groups))  # for a live group, itself
+        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
+
+
+@partial(jax.jit, static_argnames="block")
+def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]:
+    """Only ever traced: the arrays that a lane holds while it runs, and those it returns."""
+    key = jax.random.key(0, impl=GENERATOR)
+    state = simulator.init(decision, Stream(key))
+    outcome = replicate(simulator, decision, key, None, Length(1, 1, 0), block)
+    return (decision, state, draw_block(simulator, key, block)), outcome
+
+
+def _bytes(shapes: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _ahead(calls: Iterable[T]) -> Iterator[T]:
+    """Keep a few calls queued, so that no device waits for the host or for a slower device."""
+    queue: deque[T] = deque()
+    for call in calls:
+        queue.append(call)
+        if len(queue) > _QUEUED:
+            yield queue.popleft()
+    yield from queue
+
+
+def _collect(parts: Iterable[tuple[Call, Outcome]], rows: int, progress: Progress | None) -> Any:
+    """The outcomes of all calls on the host, with every leaf as [rows, candidates, …]."""
+    results, done = None, 0
+    for call, part in parts:
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
+        kept: Any = ... if call.real.all() else call.real  # a mask would cost a copy
+        for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[call.row[kept]] = np.asarray(new)[kept]
+        done += call.real.sum()
+        if progress:
+            progress(done / rows)
+    return results

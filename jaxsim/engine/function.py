@@ -1,0 +1,87 @@
+"""The evaluator of plain Python functions: one call a replication, one call at a time."""
+
+import math
+import reprlib
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import SimulationError, unknown
+from jaxsim.engine.evaluator import Progress, Request
+from jaxsim.engine.replication import Outcome
+from jaxsim.problem import Problem, show
+
+_ONE_AT_A_TIME = threading.RLock()  # for all functions, since they may seed a global generator
+
+
+class FunctionEvaluator:
+    """It remembers its results, since searches come back to the same decisions."""
+
+    vectorised = False
+    remedy_for_no_spread = "check that the function draws its random numbers from its seed"
+
+    def __init__(self, function: Callable[[Any, int], Any], problem: Problem) -> None:
+        self._function, self._space, self._objective = function, problem.space, problem.objective
+        self._names: list[str] = []  # of the metrics, as the first call gave them
+        self._known: dict[tuple[bytes, int], list[float]] = {}
+
+    def result_bytes(self, block: int) -> int:
+        return 8 * max(1, len(self._names))
+
+    def run(self, request: Request, progress: Progress | None) -> Outcome:
+        decisions, keys, replications, counted, output, *_ = request
+        results, total = {}, counted.sum() * len(replications)
+        for group, words in enumerate(np.asarray(jax.random.key_data(keys))):
+            seeds = [_seed(*words, index) for index in replications]
+            for candidate, decision in enumerate(decisions[group, : counted[group]]):
+                exact = self._space.in_float64(decision)
+                for index, seed in enumerate(seeds):
+                    if (call := (decision.tobytes(), seed)) not in self._known:
+                        self._known[call] = self._call(exact, seed)
+                    results[group, candidate, index] = self._known[call]
+                    if progress:
+                        progress(len(results) / total)
+        names = self._names or [self._objective.name]
+        values = np.zeros((*decisions.shape[:2], len(replications), len(names)))
+        for place, result in results.items():
+            values[place] = result
+        for name in set(output) - set(names) if isinstance(output, tuple) else ():
+            raise unknown("metric", name, names)
+        metrics: Any = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
+        return Outcome(metrics, {}, {})
+
+    def _call(self, decision: NDArray[Any], seed: int) -> list[float]:
+        place = f"decision [{show(decision)}], seed {seed}"
+        try:
+            with _ONE_AT_A_TIME:
+                result = self._function(self._space.unpack(decision.copy()), seed)
+        except Exception as error:
+            error.add_note(f"Raised for {place}.")
+            raise
+        metrics = result if isinstance(result, Mapping) else {self._objective.name: result}
+        numbers = {str(name): _number(value) for name, value in metrics.items()}
+        self._names = self._names or list(numbers)
+        if not all(map(math.isfinite, numbers.values())):
+            remedy = "return one finite number, or a dict of them"
+        elif self._objective.name not in numbers:
+            remedy = f"add the objective, {self._objective.name!r}"
+        elif numbers.keys() != set(self._names):
+            remedy = f"return the same metrics each time ({', '.join(self._names)})"
+        else:
+            return [numbers[name] for name in self._names]
+        raise SimulationError(f"{place}: the function returned {reprlib.repr(result)}; {remedy}")
+
+
+def _number(result: Any) -> float:
+    """NaN, unless the result is a single number."""
+    value = np.asarray(None if isinstance(result, tuple | list) else result)
+    return value.item() if value.size == 1 and value.dtype.kind in "biuf" else math.nan
+
+
+def _seed(*words: int) -> int:
+    """Hashed, so that a function may take `seed + 1` for a second stream."""
+    return int(np.random.SeedSequence([*map(int, words)]).generate_state(1)[0] >> 1)

@@ -1,0 +1,174 @@
+"""The one result type of `evaluate` and `solve`, and its forms: text, JSON, table."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.statistics import Estimate, all_equal
+from jaxsim.problem import Problem, show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_SHOWN = 20
+_VALUES_SHOWN = 200  # a longer decision is a table or a network, which nobody reads
+
+
+class Displayed:
+    """Shows as a table with notes below: as text in a terminal, as HTML in a notebook."""
+
+    def _rows(self) -> list[list[str]]:
+        raise NotImplementedError
+
+    def _footnotes(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, "", *self._footnotes()]).rstrip()
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(c)}</td>" for c in row) for row in self._rows())
+        table = "".join(f"<tr>{row}</tr>" for row in cells)
+        notes = "<br>".join(map(html.escape, self._footnotes()))
+        return f"<table>{table}</table><p>{notes}</p>"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Evaluation(Displayed):
+    """The values of some decisions. Every array has one entry a decision on its first axis."""
+
+    problem: Problem
+    decisions: NDArray[Any]  # [decisions, dimension]
+    value: Estimate  # of the objective
+    metrics: Mapping[str, Estimate]
+    samples: NDArray[Any] | None = None  # [decisions, replications]; None for exact values
+    notes: tuple[str, ...] = ()  # for a person
+    details: Mapping[str, Any] = field(default_factory=dict)  # for a program
+
+    def difference(self, first: Any, second: int) -> Estimate:
+        """The objective of decision `first` less that of `second`, paired by replication."""
+        if self.samples is None:
+            return Estimate(*[self.value.mean[first] - self.value.mean[second]] * 3)
+        return Estimate.of(self.samples[first] - self.samples[second].astype(float))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        objective = self.problem.objective
+        results = [
+            {
+                "decision": decision.tolist(),
+                **self.value.at(i).to_dict(),
+                "metrics": {name: m.at(i).to_dict() for name, m in self.metrics.items()},
+            }
+            for i, decision in enumerate(self.decisions)
+        ]
+        for i, result in enumerate(results):
+            if self.problem.space.joint:
+                named = self.problem.space.by_name(self.decisions[i]).items()
+                result["decision_by_name"] = {k: np.asarray(v).tolist() for k, v in named}
+            if i > 0:
+                result["difference_from_first"] = self.difference(i, 0).to_dict()
+            if self.samples is not None:
+                result["all_equal"] = bool(all_equal(self.samples[i]))
+        return {
+            "objective": objective.name,
+            "direction": objective.direction,
+            "unit": objective.unit,
+            "results": results,
+            "notes": list(self.notes),
+            **self.details,
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a decision: its coordinates, the objective's interval and the metrics' means."""
+        import pandas as pd
+
+        def numbered(name: str, values: NDArray[Any]) -> dict[str, NDArray[Any]]:
+            if values.ndim == 1:
+                return {name: values}
+            return {f"{name}_{i + 1}": column for i, column in enumerate(values.T)}
+
+        values, space = self.value._asdict(), self.problem.space
+        for name, metric in self.metrics.items():
+            values |= numbered(name, metric.mean)
+        coordinates = numbered(space.name, self.decisions)
+        if space.joint:
+            columns = zip(space.labels, self.decisions.T, space.is_integer, strict=True)
+            coordinates = {
+                f"decision_{label}" if label in values else label: x.astype(int) if integer else x
+                for label, x, integer in columns
+            }
+        return pd.DataFrame(coordinates | values)
+
+    def _rows(self) -> list[list[str]]:
+        """One decision with all its metrics, or a row each for the best of several."""
+        objective, names = (
+            self.problem.objective,
+            [_words(p.name) for p in self.problem.space.parts],
+        )
+        title = _words(objective.name) + (f" ({objective.unit})" if objective.unit else "")
+        if len(self.decisions) == 1:
+            whole = len(self.decisions[0]) <= _VALUES_SHOWN
+            parts = self._parts(0, _VALUES_SHOWN if whole else 6)
+            rows = [
+                *map(list, zip(names, parts, strict=True)),
+                [title, self._text(self.value.at(0))],
+            ]
+            return rows + [[_words(k), self._text(m.at(0))] for k, m in self.metrics.items()]
+        scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
+        rows = [[*names, title, "against the first", *map(_words, scalars)]]
+        best = np.argsort(-objective.sign * self.value.mean, kind="stable")[:_ROWS_SHOWN]
+        for i in best if len(self.decisions) > _ROWS_SHOWN else sorted(best):
+            gain = self._text(self.difference(i, 0)) if i else ""
+            value, *metrics = (self._text(m.at(i)) for m in (self.value, *scalars.values()))
+            rows.append([*self._parts(i), value, gain, *metrics])
+        return rows
+
+    def _parts(self, row: int, most: int = 24) -> list[str]:
+        """Each named part of one decision, as text."""
+        space, decision = self.problem.space, self.decisions[row]
+        pieces = [slot.of(decision) for slot in space.slots] if space.joint else [decision]
+        return [show(piece, most) for piece in pieces]
+
+    def _text(self, estimate: Estimate) -> str:
+        """Only an exact value is a bare number."""
+        text = _brief(estimate)
+        return text if self.samples is None or "±" in text else f"{text} (no spread seen)"
+
+    def _footnotes(self) -> list[str]:
+        notes = list(self.notes)
+        if len(self.decisions) > _ROWS_SHOWN:
+            notes.append(f"The best {_ROWS_SHOWN} of {len(self.decisions):,} are shown.")
+        if self.samples is not None:
+            runs = f"{self.samples.shape[1]:,} replications{_length(self.details)}"
+            notes.append(f"± bounds a 95% confidence interval, from {runs}.")
+        return notes
+
+
+def _length(details: Mapping[str, Any]) -> str:
+    if not (length := details.get("run_length")):
+        return ""
+    if length["duration"] is None:
+        return f" of {length['steps']:,} steps after a warm-up of {length['warmup_steps']:,}"
+    duration, warmup = (f"{float(f'{length[k]:.3g}'):,.12g}" for k in ("duration", "warmup"))
+    return f" of about {duration} time units after a warm-up of {warmup}"
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _brief(estimate: Estimate) -> str:
+    """A vector of estimates would fill the screen, so only its widest interval is given."""
+    if np.ndim(estimate.mean) == 0:
+        return str(estimate)
+    means = " ".join(f"{value:.3f}" for value in np.ravel(estimate.mean))
+    widest = np.max(estimate.half_width, initial=0)
+    return means + (f" (± {widest:.2g} at most)" if widest > 0 else "")

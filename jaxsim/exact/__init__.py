@@ -1,0 +1,1 @@
+"""Exact values: Markov chains, searches over exact values, and `solve`."""

@@ -1,0 +1,57 @@
+"""The long-run distribution of a sparse Markov chain, for the exact solvers."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jaxsim.core.errors import NoExactSolution
+
+_DIRECT_WORK = 2e9  # states × bandwidth²: up to here a factorisation beats iterating
+
+
+def stationary(rates: sparse.sparray, start: int) -> NDArray[np.float64]:
+    """The share of time in each state, from the transition rates (or probabilities) between them.
+
+    The states reachable from `start` must all lead back to it.
+    """
+    reached = csgraph.breadth_first_order(rates, start, return_predecessors=False)
+    chain = sparse.csr_array(rates)[reached][:, reached]
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(chain + chain.T), symmetric_mode=True)
+    chain, reached = chain[order][:, order], reached[order]
+    balance = sparse.csc_array(sparse.diags_array(chain.sum(1)) - chain.T)
+    rows, columns = balance.nonzero()
+    bandwidth = int(np.abs(rows - columns).max(initial=0))
+    direct = len(reached) * bandwidth**2 < _DIRECT_WORK
+    shares = np.zeros(rates.shape[0])
+    shares[reached] = _inverse_iteration(balance) if direct else _krylov(balance)
+    return shares
+
+
+def _inverse_iteration(balance: sparse.csc_array) -> NDArray[np.float64]:
+    """Unlike fixing one state's share, this holds where some states are astronomically rare."""
+    count = balance.shape[0]
+    shift = sparse.diags_array(1e-12 * balance.diagonal() + 1e-300)
+    factors = linalg.splu(balance + shift, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    shares = np.full(count, 1 / count)
+    for _ in range(3):
+        shares = factors.solve(shares)
+        shares /= shares.sum()
+    return shares
+
+
+def _krylov(balance: sparse.csc_array) -> NDArray[np.float64]:
+    """Solve (balance + u·1ᵀ) x = u, with a symmetric Gauss–Seidel sweep as preconditioner."""
+    count, diagonal = balance.shape[0], balance.diagonal()
+    lower, upper = (
+        linalg.splu(part(balance, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0)
+        for part in (sparse.tril, sparse.triu)
+    )
+    target = diagonal / count
+    system = linalg.LinearOperator(balance.shape, lambda x: balance @ x + target * x.sum())
+    sweep = linalg.LinearOperator(balance.shape, lambda x: upper.solve(diagonal * lower.solve(x)))
+    for method in (linalg.bicgstab, linalg.gcrotmk):
+        shares, _ = method(system, target, M=sweep, rtol=1e-10, maxiter=3000)
+        if np.abs(balance @ shares).sum() < 1e-9 * (diagonal @ shares):
+            return shares / shares.sum()
+    raise NoExactSolution("the Markov chain is too stiff to solve accurately: use evaluate")

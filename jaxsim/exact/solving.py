@@ -1,0 +1,119 @@
+"""The ways to a model's exact solver."""
+
+import reprlib
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsim.core.errors import InputError, NoExactSolution
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.results import Evaluation
+from jaxsim.exact.search import Peak
+from jaxsim.problem import MAX_ENUMERATED, Model, Problem, Solution, as_problem, on_bounds, show
+
+_QUICKLY_ENUMERATED, _ENUMERATED = 2000, 100_000  # decisions, valued one at a time
+
+
+def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
+    """Return the exact values of `decisions`, or else of the best decision that the solver finds.
+
+    Without decisions, `details["exact"]["proven"]` says whether the result is the exact optimum
+    or only the best found by a climb.
+    """
+    problem = as_problem(model)
+    if decisions is None:
+        best = _solution(problem, _ENUMERATED)
+        rows, values = np.asarray([best.decision]), [best.metrics]
+        # An optimum over all policies is not a decision of the space, and has no bounds.
+        own = rows.shape[1:] == (problem.space.dimension,)
+        warnings, places = on_bounds(problem.space, rows[0]) if own else ((), {})
+        notes = (best.note, *warnings)
+        details = {**best.details, "exact": {"proven": best.proven}, "on_bounds": places}
+    else:
+        rows = problem.space.check(decisions)
+        values, notes, details = [_metrics(problem, row) for row in rows], ("Exact values.",), {}
+    metrics = {k: Estimate(*[np.array([v[k] for v in values], float)] * 3) for k in values[0]}
+    value = metrics.pop(problem.objective.name)
+    return Evaluation(
+        problem=problem,
+        decisions=rows,
+        value=value,
+        metrics=metrics,
+        notes=notes,
+        details=details,
+    )
+
+
+def exact_value(problem: Problem, decision: ArrayLike) -> float | None:
+    """Return the exact objective of one decision, or None where no solver applies to it."""
+    try:
+        return _objective(problem, np.asarray(decision))
+    except NoExactSolution:
+        return None
+
+
+def quick_solution(problem: Problem) -> Solution | None:
+    """Return the solver's best decision, or None unless it is fast enough for every report."""
+    if problem.exact is None or not problem.exact.quick:
+        return None
+    try:
+        return _solution(problem, _QUICKLY_ENUMERATED)
+    except NoExactSolution:
+        return None
+
+
+def _solver(problem: Problem) -> Any:
+    if problem.exact is None:
+        raise NoExactSolution(
+            "this problem has no exact solver: use evaluate or optimize, or give a Problem of "
+            "your own one as exact=…"
+        )
+    return problem.exact
+
+
+def _metrics(problem: Problem, decision: NDArray[Any]) -> Mapping[str, Any]:
+    space, name = problem.space, problem.objective.name
+    found = _solver(problem).value(space.unpack(space.in_float64(decision)))
+    metrics = found if isinstance(found, Mapping) else {name: found}
+    value = np.asarray(metrics.get(name))
+    if value.size != 1 or value.dtype.kind not in "iuf" or np.isnan(value).any():
+        raise InputError(
+            f"decision [{show(decision)}]: the exact solver gave {reprlib.repr(found)}; give one "
+            f"number, or a dict with {name!r} in it"
+        )
+    return {**metrics, name: value.item()}
+
+
+def _objective(problem: Problem, decision: NDArray[Any]) -> float:
+    return float(_metrics(problem, decision)[problem.objective.name])
+
+
+def _solution(problem: Problem, most: int) -> Solution:
+    """The solver's own optimum with all its fields, or else the best of up to `most` decisions."""
+    if (optimum := _solver(problem).optimum) is None:
+        if problem.space.size > MAX_ENUMERATED or len(problem.space.enumerate()) > most:
+            raise NoExactSolution(
+                f"there are more than {most:,} decisions to value: give decisions, use optimize, "
+                "or declare the best one with jaxsim.Exact(value, optimum)"
+            )
+        return _enumerated(problem)
+    found = optimum()
+    best = found if isinstance(found, Solution) else Solution(found)
+    if not best.metrics or isinstance(best.decision, Mapping):
+        try:
+            decision = problem.space.one(best.decision)
+        except InputError as error:
+            raise InputError(f"the exact solver's optimum: {error}") from None
+        best = best._replace(decision=decision, metrics=best.metrics or _metrics(problem, decision))
+    kind = "exact optimum" if best.proven else "best found"
+    return best._replace(note=best.note or f"The {kind}, as the model's own solver gives it.")
+
+
+@lru_cache(maxsize=8)
+def _enumerated(problem: Problem) -> Solution:
+    every = problem.space.enumerate()
+    best = max(every, key=lambda decision: problem.objective.sign * _objective(problem, decision))
+    return Peak(best, proven=True).solution(_metrics(problem, best))

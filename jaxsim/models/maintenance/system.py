@@ -1,0 +1,66 @@
+"""The keys of a maintenance scenario, and the quantities that follow from them alone."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jaxsim.core.spec import Count, NonNegative, Positive, Spec, Whole
+from jaxsim.problem import Model
+from jaxsim.random.distributions import Random, RandomTime
+
+
+class Product(Spec):
+    demand_rate: Positive
+    production: RandomTime
+    buffer: Annotated[Count, Field(le=1000)]
+    resume_at: Whole | None = None
+    revenue: NonNegative
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.resume_level >= self.buffer:
+            raise ValueError(f"resume_at is {self.resume_at}: set it below buffer ({self.buffer})")
+        return self
+
+    @property
+    def resume_level(self) -> int:
+        return self.buffer - 1 if self.resume_at is None else self.resume_at
+
+
+class System(Model):
+    model: Literal["maintenance"] = "maintenance"
+    repair_cost: NonNegative
+    maintenance_cost: NonNegative
+    time_to_failure: RandomTime
+    repair: Random
+    maintenance: Random
+    decide: Literal["after_part", "before_every_start"]
+    interrupted: Literal["lost", "resumed"] = "lost"
+    policy: Literal["count_thresholds", "age"]
+    max_threshold: Positive
+    products: tuple[Product, ...] = Field(min_length=1, max_length=20)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.policy == "count_thresholds" and len(self.products) > 1:
+            raise ValueError('policy: count_thresholds is for one product; use policy = "age"')
+        if self.policy == "count_thresholds" and (
+            self.max_threshold % 1 or self.max_threshold > 1e7
+        ):
+            raise ValueError(
+                f"max_threshold: counts parts, so give a whole number up to 10,000,000, "
+                f"not {self.max_threshold:g}"
+            )
+        if len(self.products) > 1 and any(p.resume_level < p.buffer - 1 for p in self.products):
+            raise ValueError("resume_at: is for one product; remove it where there are several")
+        return self
+
+    @property
+    def _mean_production(self) -> float:
+        times = [product.production.mean for product in self.products]
+        return float(np.average(times, weights=[product.demand_rate for product in self.products]))
+
+    @property
+    def parts_in_a_life(self) -> float:
+        return self.time_to_failure.mean / self._mean_production

@@ -1,0 +1,66 @@
+"""What a problem is: spaces, the objective, the two interfaces and policy families."""
+
+from jaxsim.problem.effort import Effort
+from jaxsim.problem.function import from_function
+from jaxsim.problem.length import Horizon, SteadyState
+from jaxsim.problem.objective import Objective
+from jaxsim.problem.policies import (
+    TABLE,
+    controlled,
+    has_table,
+    name_beside,
+    table_policy,
+    with_policy,
+    with_table,
+)
+from jaxsim.problem.problem import Family, Heuristic, Model, Plan, Problem, as_problem
+from jaxsim.problem.process import Control, Controlled, DecisionProcess, Transition
+from jaxsim.problem.simulator import GridSimulator, Metrics, PlainFunction, Ratio, Simulator, Sums
+from jaxsim.problem.solver import Exact, Solution
+from jaxsim.problem.space.bounds import on_bounds
+from jaxsim.problem.space.builders import choices, integers, joint, reals
+from jaxsim.problem.space.part import show
+from jaxsim.problem.space.space import MAX_ENUMERATED, Space
+from jaxsim.problem.wrappers import Wrapper
+
+__all__ = [
+    "MAX_ENUMERATED",
+    "TABLE",
+    "Control",
+    "Controlled",
+    "DecisionProcess",
+    "Effort",
+    "Exact",
+    "Family",
+    "GridSimulator",
+    "Heuristic",
+    "Horizon",
+    "Metrics",
+    "Model",
+    "Objective",
+    "PlainFunction",
+    "Plan",
+    "Problem",
+    "Ratio",
+    "Simulator",
+    "Solution",
+    "Space",
+    "SteadyState",
+    "Sums",
+    "Transition",
+    "Wrapper",
+    "as_problem",
+    "choices",
+    "controlled",
+    "from_function",
+    "has_table",
+    "integers",
+    "joint",
+    "name_beside",
+    "on_bounds",
+    "reals",
+    "show",
+    "table_policy",
+    "with_policy",
+    "with_table",
+]

@@ -1,0 +1,88 @@
+"""A simulator that exists already, as a plain Python function, made into a problem."""
+
+import dis
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.spec import Count, checked
+from jaxsim.problem.effort import Effort
+from jaxsim.problem.length import Horizon
+from jaxsim.problem.objective import Objective
+from jaxsim.problem.problem import Problem
+from jaxsim.problem.simulator import PlainFunction
+from jaxsim.problem.space.space import Space
+
+Function = Callable[[Any, int], Any]
+
+_BUDGET = 2000
+
+
+@checked
+def from_function(
+    function: Function,
+    space: Space,
+    objective: Objective,
+    *,
+    replications: Annotated[Count, Field(ge=2)] | None = None,
+    budget: Count | None = None,
+    **options: Any,
+) -> Problem:
+    """Return a problem whose replications are calls of `function(decision, seed)`.
+
+    The decision is a NumPy vector, or a dict if the space is joint, and the seed is an integer
+    below 2³¹. The function gives a number, or a dict of them with the objective in it. In one
+    replication every candidate gets the same seed. Calls are made one at a time, and none twice
+    in a search.
+
+    Args:
+        replications: calls behind a reported value; by default 128. A search gives a candidate
+            a 32nd of them.
+        budget: the most calls of a search that is given no budget; by default 2,000.
+        options: `start`, `exact`, `heuristics` or `effort`, as for `Problem`.
+    """
+    if not (callable(function) and isinstance(space, Space) and isinstance(objective, Objective)):
+        raise InputError(
+            "give a function of (decision, seed), a space such as jaxsim.integers(…), and a "
+            "jaxsim.Objective, in that order"
+        )
+    known = ["start", "exact", "heuristics", "effort"]
+    for name in sorted(options.keys() - known):
+        raise unknown("argument", name, ["replications", "budget", *known])
+    _check_arguments(function)
+    options.setdefault("effort", Effort(budget=_BUDGET))
+    simulator = PlainFunction(function=function)
+    return Problem(simulator, space, objective, Horizon(1), replications, budget, **options)
+
+
+def _check_arguments(function: Function) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # a compiled function need not say what it takes
+        return
+    name = f"{getattr(function, '__name__', 'the function')}{signature}"
+    try:
+        given = signature.bind("decision", "seed").arguments
+    except TypeError:
+        raise InputError(
+            f"{name} cannot be called with (decision, seed): write it to take those two, where "
+            "the decision is one vector (or dict), and give any other argument a default"
+        ) from None
+    seed = next((key for key, value in given.items() if value == "seed"), None)
+    if seed and inspect.isfunction(function) and not _reads(inspect.unwrap(function), seed):
+        warnings.warn(
+            f"{name} never uses {seed!r}, so its results cannot be repeated and its candidates "
+            "share no random numbers: draw from a generator such as numpy.random.default_rng(seed)",
+            stacklevel=4,
+        )
+
+
+def _reads(function: Any, argument: str) -> bool:
+    if not inspect.isfunction(function) or "locals" in function.__code__.co_names:
+        return True
+    operands = (instruction.argval for instruction in dis.get_instructions(function))
+    return any(argument in (name if isinstance(name, tuple) else [name]) for name in operands)

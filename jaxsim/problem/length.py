@@ -1,0 +1,93 @@
+"""How long a replication runs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+
+_MOST_STEPS = 1_000_000  # within a horizon in time, by default
+_ROUNDING = 1e-6  # of a horizon in time: ten steps of 0.1 end at 1
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """A system that runs for ever. Times are in the model's own unit."""
+
+    duration: float  # measured time of one replication
+    warmup: float | Callable[[NDArray[Any]], NDArray[Any]]  # or one for each of many decisions
+    steps_per_time: float = 1.0
+    whole_blocks: bool = field(default=False, repr=False)
+    """Whether both times are rounded up to whole blocks, as a layout tuned to its block needs."""
+
+
+@dataclass(frozen=True, init=False)
+class Horizon:
+    """A system that ends: after so many `steps`, or at a `time`.
+
+    A horizon in time adds up each step's sum called "time", or a transition's duration. The step
+    that passes the horizon does not change the state. Its sums are left out, as amounts that
+    fall due at the end of a step, unless they are named in `accruing` or `at_start`.
+
+    Args:
+        steps: with `time`, the most that a replication may take; by default a million.
+        accruing: sums that build up evenly over a step, such as a holding cost. They count in
+            proportion to the part of the step before the horizon. A transition's is "reward".
+        at_start: sums that fall due as a step begins, and so count whole.
+    """
+
+    steps: int
+    time: float | None
+    accruing: tuple[str, ...]
+    at_start: tuple[str, ...]
+
+    def __init__(
+        self,
+        steps: int | None = None,
+        *,
+        time: float | None = None,
+        accruing: Sequence[str] = (),
+        at_start: Sequence[str] = (),
+    ) -> None:
+        if time is not None and not (isinstance(time, Real) and 0 < time < math.inf):
+            raise InputError(f"Horizon: give a positive, finite time, not {time!r}")
+        if time is None and (steps is None or accruing or at_start):
+            raise InputError("Horizon: give steps, or time=…; accruing and at_start go with a time")
+        steps = _MOST_STEPS if steps is None else steps
+        if not (steps >= 1 and steps % 1 == 0):
+            raise InputError(f"Horizon: give a whole number of steps, not {steps!r}, or time=…")
+        accruing, at_start = (
+            (x,) if isinstance(x, str) else tuple(x) for x in (accruing, at_start)
+        )
+        for name in set(accruing) & set(at_start):
+            raise InputError(f"Horizon: {name!r} is in both accruing and at_start: keep one")
+        vars(self).update(steps=int(steps), time=time, accruing=accruing, at_start=at_start)
+
+
+def fits(duration: Any, left: Any, horizon: Any) -> Any:
+    """Return whether a step ends by the horizon, when so much time is left."""
+    return duration <= left + _ROUNDING * horizon
+
+
+def reached(left: Any, horizon: Any) -> Any:
+    """Return whether no time is left."""
+    return left <= _ROUNDING * horizon
+
+
+def accrued(duration: Array, left: Array, horizon: Any, decay: Any = None) -> Array:
+    """Return the share of an even accrual that counts, valued at the start of its step.
+
+    Args:
+        decay: the rate of discounting per unit time, if any.
+    """
+    counted = jnp.where(fits(duration, left, horizon), duration, left)
+    if decay is not None:
+        rate = jnp.maximum(decay, 1e-12 / horizon)
+        counted = -jnp.expm1(-rate * counted) / rate
+    return jnp.where(duration > 0, counted / jnp.where(duration > 0, duration, 1), 1)

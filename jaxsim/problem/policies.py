@@ -1,0 +1,116 @@
+"""From a decision process to a problem, under one policy family or another."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsim.core.errors import InputError
+from jaxsim.problem.length import Horizon, SteadyState
+from jaxsim.problem.objective import Objective
+from jaxsim.problem.problem import Family, Problem
+from jaxsim.problem.process import Control, Controlled, DecisionProcess, Policy
+from jaxsim.problem.solver import Exact
+from jaxsim.problem.space.builders import integers
+from jaxsim.problem.space.space import Space
+
+
+def controlled(
+    control: Control | DecisionProcess,
+    policy: Policy,
+    space: Space,
+    objective: Objective,
+    length: SteadyState | Horizon,
+    *,
+    discount: float | None = None,
+    unpack: bool = False,
+    **options: Any,
+) -> Problem:
+    """Return the problem of tuning a policy family on a process; `options` go to `Problem`.
+
+    The objective is the reward per unit time in a steady state, and the total reward over a
+    horizon. With direction "min" it is reported as a cost.
+
+    Args:
+        policy: maps (process, decision, state) to an allowed action.
+        discount: the factor on later rewards: per step, with the first reward counted whole, or
+            per unit time if the horizon is one in time.
+        unpack: give the policy a short decision as a tuple of scalars, which vectorises where
+            indexing an array does not.
+    """
+    if isinstance(control, DecisionProcess):
+        control = Control(control)
+    if discount is not None:
+        control = replace(control, discount=_checked_discount(discount, length))
+    by_step = None if isinstance(length, SteadyState) else 1.0 if length.time else control.discount
+    simulator = Controlled(
+        process=control.process,
+        policy=policy if isinstance(policy, Partial) else Partial(policy),
+        discount=by_step,
+        objective=objective.name,
+        sign=objective.sign,
+        unpack=unpack and not space.joint,
+    )
+    return Problem(simulator, space, objective, length, control=control, **options)
+
+
+def _checked_discount(discount: float, length: SteadyState | Horizon) -> float:
+    if isinstance(discount, str) or not 0 < discount <= 1:
+        raise InputError(f"discount: give a factor above 0 and at most 1, not {discount!r}")
+    if discount < 1 and isinstance(length, SteadyState):
+        steps = math.ceil(math.log(1e-6) / math.log(discount))
+        raise InputError(
+            "discount: a steady state has a reward rate, which is not discounted; "
+            f"give Horizon({steps}), which leaves out a millionth of the weight"
+        )
+    return float(discount)
+
+
+def with_policy(
+    problem: Problem, family: Family, policy: Policy, space: Space, exact: Exact | None = None
+) -> Problem:
+    """Return the same process, on the same noise, under another policy family."""
+    assert problem.control is not None
+    return controlled(
+        problem.control,
+        policy,
+        space.with_part(name=name_beside(problem, family)).with_remedies(),
+        problem.objective,
+        problem.length,
+        effort=problem.effort,
+        exact=exact,
+        family=family,
+        families=problem.families,
+    )
+
+
+def name_beside(problem: Problem, family: Family) -> str:
+    """Return a family's name, changed if a user gave their own space the same one."""
+    taken = problem.family is None and problem.space.name == family.name
+    return f"learned_{family.name}" if taken else family.name
+
+
+def table_policy(process: DecisionProcess, table: Array, state: Any) -> Array:
+    """Look the action up; where the table's action is not allowed, take the first that is."""
+    action, allowed = table[process.cell(state)], process.allowed(state)
+    return jnp.where(allowed[action], action, allowed.argmax().astype(action.dtype))
+
+
+def has_table(problem: Problem) -> bool:
+    return problem.control is not None and problem.control.process.table_shape is not None
+
+
+def with_table(problem: Problem) -> Problem:
+    """Return the same process under any table of actions."""
+    if problem.control is None or (shape := problem.control.process.table_shape) is None:
+        raise InputError("it has no table of states; use the scenario it was made for")
+    space = integers(TABLE.name, np.zeros(math.prod(shape)), problem.control.process.actions - 1)
+    return with_policy(problem, TABLE, table_policy, space, problem.control.exact_table)
+
+
+TABLE = Family("actions", lambda problem, table: with_table(problem))
+"""An action for each cell of the process's table."""

@@ -1,0 +1,238 @@
+"""A problem, a plan for it, its policy families and heuristics, and a model that describes one."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import Spec
+from jaxsim.problem.effort import Effort
+from jaxsim.problem.length import Horizon, SteadyState
+from jaxsim.problem.objective import Objective
+from jaxsim.problem.process import Control
+from jaxsim.problem.simulator import Simulator
+from jaxsim.problem.solver import Exact
+from jaxsim.problem.space.space import Space
+from jaxsim.problem.wrappers import ByName, UntilTime
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A way to write a model's policies as decisions: thresholds, an age, a table, a network.
+
+    Attributes:
+        name: that of its spaces, which is what a file keeps.
+        build: maps the model's own problem and a decision to the problem that gives the decision
+            its meaning. It raises an `InputError` if the decision cannot be of this family.
+    """
+
+    name: str
+    build: Callable[["Problem", NDArray[Any]], "Problem"]
+
+
+@dataclass(frozen=True)
+class Heuristic:
+    """A rule of thumb, which reports take as a baseline and searches as a starting point.
+
+    Attributes:
+        rule: gives a decision, or a `Plan`. Its keyword arguments are its settings as a learner.
+        variants: the settings of further baselines, by what their labels add to its name.
+        start: gives a decision to start from, where the rule's own plan is of another family.
+    """
+
+    rule: Callable[..., Any]
+    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    start: Callable[[], NDArray[Any]] | None = None
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """Everything that the engine and the learners know of a model.
+
+    Args:
+        replications: of a reported value. The rest of the `effort` is scaled to match.
+        budget: the replications that a search spends by default.
+        wide: a faster layout with the same results, which batches for itself. It is a
+            `GridSimulator`, or it runs one replication with the candidates as the last axis of
+            decisions, states and sums.
+        differentiable: whether the mean of the simulator's derivative is the derivative of the
+            objective. It is not if a decision changes the rate of an event, or makes a sum jump.
+        resumable: whether a run may go on from its state under another decision.
+        exact: an `Exact` solver, or just the function that gives a decision's exact objective.
+        heuristics: by name, functions that give a decision by a rule of thumb.
+        control: the decision process behind the simulator. `controlled` sets it.
+        start: an allowed decision to search from. It sets the scale where a bound is infinite.
+        effort: how hard to run the problem by default, number by number.
+        family: the policy family of the decisions, unless that is simply the problem's own.
+        families: those that the model has beside tables and networks.
+    """
+
+    simulator: Simulator
+    space: Space
+    objective: Objective
+    length: SteadyState | Horizon
+    effort: Effort
+    wide: Simulator | None
+    differentiable: bool
+    resumable: bool
+    exact: Exact | None
+    heuristics: Mapping[str, Heuristic]
+    control: Control | None
+    family: Family | None
+    families: tuple[Family, ...]
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        space: Space,
+        objective: Objective,
+        length: SteadyState | Horizon,
+        replications: int | None = None,
+        budget: int | None = None,
+        wide: Simulator | None = None,
+        differentiable: bool = False,
+        resumable: bool = False,
+        exact: Exact | Callable[[Any], Any] | None = None,
+        heuristics: Mapping[str, Heuristic | Callable[..., Any]] | None = None,
+        control: Control | None = None,
+        *,
+        start: Any = None,
+        effort: Effort | None = None,
+        family: Family | None = None,
+        families: Sequence[Family] = (),
+    ) -> None:
+        effort = effort or Effort()
+        effort = effort if replications is None else effort.scaled_to(replications)
+        vars(self).update(
+            simulator=simulator,
+            space=_started(space, start),
+            objective=objective,
+            length=length,
+            effort=effort if budget is None else replace(effort, budget=budget),
+            wide=wide,
+            differentiable=differentiable,
+            resumable=resumable,
+            exact=_as_exact(exact),
+            heuristics=_as_heuristics(heuristics or {}),
+            control=control,
+            family=family,
+            families=tuple(families),
+        )
+
+    @property
+    def replications(self) -> int:
+        return self.effort.replications
+
+    @property
+    def budget(self) -> int:
+        return self.effort.budget
+
+    @property
+    def start(self) -> NDArray[Any] | None:
+        return None if self.space.start is None else self.space.start.astype(self.space.dtype)
+
+    @property
+    def runnable(self) -> Simulator:
+        """The simulator as the engine runs it: on vectors, and for a number of steps."""
+        simulator, length = self.simulator, self.length
+        if self.space.joint:
+            simulator = ByName(inner=simulator, slots=self.space.slots)
+        if isinstance(length, SteadyState) or length.time is None:
+            return simulator
+        discount = self.control.discount if self.control else 1
+        return UntilTime(
+            inner=simulator,
+            time=float(length.time),
+            most_steps=np.int32(min(length.steps, 2**31 - 1)),
+            decay=-math.log(discount) if discount < 1 else None,
+            accruing=length.accruing,
+            at_start=length.at_start,
+        )
+
+    def plan(self, heuristic: str, /, **settings: Any) -> "Plan":
+        """Return what the heuristic of that name advises."""
+        advice = self.heuristics[heuristic].rule(**settings)
+        try:
+            return advice if isinstance(advice, Plan) else Plan(self, self.space.one(advice))
+        except InputError as error:
+            raise InputError(f"the heuristic {heuristic}: {error}") from None
+
+    def starts(self) -> list[NDArray[Any]]:
+        """Return the start, and what the heuristics advise in this problem's own family."""
+        found = [] if self.start is None else [self.start]
+        for name, heuristic in self.heuristics.items():
+            plan = Plan(self, heuristic.start()) if heuristic.start else self.plan(name)
+            if plan.problem.family is self.family and self.space.contains(plan.decision):
+                found.append(plan.decision)
+        return found
+
+
+def _started(space: Space, start: Any) -> Space:
+    if not isinstance(space, Space):
+        raise InputError("give a space such as jaxsim.integers(…) after the simulator")
+    space = space if start is None else space.starting_at(start)
+    if not np.isfinite(space.region).all():
+        raise InputError(
+            f"{space.name}: an infinite bound needs start=…, an allowed decision of about the "
+            "size that you expect"
+        )
+    return space
+
+
+def _as_exact(exact: Any) -> Exact | None:
+    if not (exact is None or isinstance(exact, Exact) or callable(exact)):
+        raise InputError("exact: give a function of the decision, or a jaxsim.Exact")
+    return Exact(exact) if callable(exact) else exact
+
+
+def _as_heuristics(rules: Any) -> dict[str, Heuristic]:
+    if not isinstance(rules, Mapping) or not all(
+        callable(rule) or isinstance(rule, Heuristic) for rule in rules.values()
+    ):
+        raise InputError('heuristics: give functions by name, as in {"today": lambda: [3]}')
+    return {name: Heuristic(rule) if callable(rule) else rule for name, rule in rules.items()}
+
+
+class _Pair(NamedTuple):
+    problem: Problem
+    decision: NDArray[Any]
+
+
+class Plan(_Pair):
+    """A decision with the problem that gives it its meaning: `jaxsim.evaluate(*plan)` runs it."""
+
+    details: Mapping[str, Any]  # what a heuristic worked out on the way
+    meaning: str  # in words, where the numbers would mislead
+
+    def __new__(
+        cls,
+        problem: Problem,
+        decision: NDArray[Any],
+        details: Mapping[str, Any] | None = None,
+        meaning: str = "",
+    ) -> Self:
+        plan = super().__new__(cls, problem, decision)
+        plan.details, plan.meaning = details or {}, meaning
+        return plan
+
+
+class Model(Spec):
+    """A checked description of a system, as a scenario file holds it."""
+
+    def problem(self) -> Problem:
+        raise NotImplementedError
+
+
+def as_problem(model: Model | Problem) -> Problem:
+    if isinstance(model, Problem):
+        return model
+    if isinstance(model, Model):
+        return model.problem()
+    raise InputError(
+        f"expected a model or a Problem, not {model!r}: "
+        "experiments.load_scenario reads a file or a shipped name"
+    )

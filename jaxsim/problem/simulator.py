@@ -1,0 +1,97 @@
+"""The first interface: a pure simulator of one replication of one decision."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import Pytree, static
+
+Sums = dict[str, Any]
+"""Named amounts (arrays, or tuples of them) that the engine adds up after the warm-up."""
+
+
+class Ratio(NamedTuple):
+    """A metric estimated as the sum of all numerators over the sum of all denominators.
+
+    Use it where the denominator is random, as elapsed time is. A mean of each replication's own
+    ratio would keep a bias that no number of replications removes.
+    """
+
+    numerator: Array
+    denominator: Array
+
+
+Metrics = dict[str, Array | Ratio]
+
+
+class Simulator(Pytree):
+    """One replication of one decision. The engine adds every batch axis.
+
+    Fields are traced, so that new rates and costs reuse the compiled code; mark sizes `static`.
+    A `stream` is a `jaxsim.Stream`. A decision is a vector, or a dict if the space is joint.
+    """
+
+    block: ClassVar[int] = 64
+    """Steps whose noise is drawn at once, and whose sums are kept in the dtype that `step` gave."""
+
+    def init(self, decision: Array, stream: Any) -> Any:
+        """The state at the start."""
+        raise NotImplementedError
+
+    def noise(self, stream: Any) -> Any:
+        """The randomness of one step. It cannot see the decision, so candidates can share it."""
+        raise NotImplementedError
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        """The next state, and what this step adds to the totals."""
+        raise NotImplementedError
+
+    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
+        """Work too dear for every step: sample a time average, empty a counter, reset a clock."""
+        return state, {}
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        """The results, the objective among them, from the last state and the totals."""
+        raise NotImplementedError
+
+    def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
+        """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
+        return {}
+
+    def ended(self, state: Any) -> Array | None:
+        """Whether further steps would change nothing, if a replication can end early."""
+        return None
+
+    def mistakes(self, decision: Array, state: Any) -> dict[str, Array]:
+        """Messages for `jaxsim.check`, each with a flag that says whether this state shows it."""
+        return {}
+
+    def time_in(self, denominator: float) -> float | None:
+        """The simulated time behind this denominator of the objective, where that tells it."""
+        return None
+
+
+class GridSimulator(Simulator):
+    """A layout that batches for itself over candidates and replications.
+
+    A decision is [dimension, candidates], and a stream has one key per replication. Metrics and
+    faults end in the axes [candidates, replications]. All candidates share one warm-up.
+    """
+
+    cached: bool = static(default=True)
+    """Whether to work through the candidates a few at a time, to stay in a CPU's cache."""
+
+    def replications_per_tile(self, replications: int) -> int:
+        """How many of `replications` run fastest in step on a CPU. More means padding."""
+        raise NotImplementedError
+
+
+class PlainFunction(Simulator):
+    """A simulator that JAX cannot trace. A replication is a call of `function(decision, seed)`."""
+
+    function: Callable[[Any, int], Any] = static()
+
+    def init(self, decision: Array, stream: Any) -> Any:
+        raise InputError("JAX cannot trace a plain Python function: use evaluate or optimize")

@@ -1,0 +1,45 @@
+"""What a model declares of its exact solver."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+class Solution(NamedTuple):
+    """The best decision of an exact solver.
+
+    Attributes:
+        metrics: the decision's exact metrics. By default they come from `Exact.value`.
+        note: what the decision is the optimum of, and how that is known.
+        details: further keys for the JSON output.
+        proven: whether nothing is better. A local search says False, and reports then say
+            "best found".
+    """
+
+    decision: Any
+    metrics: Mapping[str, ArrayLike] = {}
+    note: str = ""
+    details: Mapping[str, Any] = {}
+    proven: bool = True
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A model's exact solver. Its functions raise `NoExactSolution` where they do not apply.
+
+    Attributes:
+        value: maps a decision to its objective, or to a dict of metrics with the objective in it.
+        optimum: gives the best decision, or a `Solution`. By default a finite space is enumerated.
+        quick: whether the optimum is found fast enough to stand in every report.
+        transient: maps decisions [N, D], the steps of warm-up and the measured steps to how much
+            the objective of such a run is expected to exceed its long-run value, [N]. That is NaN
+            where it is too much work to find.
+    """
+
+    value: Callable[[Any], Any]
+    optimum: Callable[[], Any] | None = None
+    quick: bool = True
+    transient: Callable[[NDArray[Any], int, int], NDArray[np.float64]] | None = None

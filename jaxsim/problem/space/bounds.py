@@ -1,0 +1,45 @@
+"""Warnings about a decision at the edge of its space."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.problem.space.part import show
+from jaxsim.problem.space.space import Space
+
+_RUNAWAY = 1e6  # widths of the region
+
+
+class OnBounds(NamedTuple):
+    warnings: tuple[str, ...]
+    coordinates: dict[str, list[int]]  # at the "lower" and at the "upper" bound
+
+
+def on_bounds(space: Space, decision: NDArray[Any]) -> OnBounds:
+    """Warn of each bound that `decision` touches and a user could move, and of a runaway."""
+    low, high = space.region
+    margins = np.where(space.is_discrete, 0, 1e-3 * (high - low))
+    far = abs(decision - (low + high) / 2) > _RUNAWAY * (high - low + margins + 1e-30)
+    warnings: list[str] = []
+    coordinates: dict[str, list[int]] = {}
+    for part, slot in zip(space.parts, space.slots, strict=True):
+        own, margin, (least, most) = slot.of(decision), slot.of(margins), part.limits
+        at = {"lower": own <= least + margin, "upper": own >= most - margin}
+        name = part.name.replace("_", " ")
+        for end, remedy in part.remedies:
+            finite = np.isfinite(part.low if end == "lower" else part.high)
+            if len(places := np.flatnonzero(at[end] & finite & (least < most))):
+                coordinates.setdefault(end, []).extend((slot.start + places).tolist())
+                which = "" if space.joint and part.scalar else f" (number {show(places + 1)})"
+                warnings.append(
+                    f"Warning: {name}{which} at the {end} bound; "
+                    f"a better decision may lie beyond it: {remedy}."
+                )
+        beyond = (at["lower"] & np.isinf(part.low)) | (at["upper"] & np.isinf(part.high))
+        if (beyond | (slot.of(far) & np.isinf(part.high - part.low))).any():
+            warnings.append(
+                f"Warning: {name} went far beyond the start, so the objective may have no "
+                "optimum: give a finite bound, or a start of the right size."
+            )
+    return OnBounds(tuple(warnings), coordinates)

@@ -1,0 +1,137 @@
+"""The functions with which a user describes a space."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsim.core.errors import InputError
+from jaxsim.problem.space.linear import Rows
+from jaxsim.problem.space.part import LARGEST_INTEGER, Part
+from jaxsim.problem.space.space import Space
+
+Natural = Literal["lower", "upper", "both"] | bool | None
+
+_MOVABLE = {"lower": ["upper"], "upper": ["lower"], "both": [], True: []}
+
+
+def integers(
+    name: str,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    total: int | None = None,
+    ordered: bool = False,
+    natural: Natural = None,
+) -> Space:
+    """Return the space of the integers from `low` to `high`, both included.
+
+    Args:
+        low, high: numbers, or lists with one bound per coordinate. Either may be infinite, if the
+            problem has a `start`.
+        total: the most that the coordinates may sum to.
+        ordered: whether each coordinate must be at least the one before it.
+        natural: "lower", "upper" or "both": the bounds that nature sets, such as 0 for a count.
+            A report warns of an answer on any other bound.
+    """
+    return _box(name, True, low, high, total, ordered, natural)
+
+
+def reals(
+    name: str,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    total: float | None = None,
+    ordered: bool = False,
+    natural: Natural = None,
+) -> Space:
+    """Return the space of the real numbers from `low` to `high`. The rest is as for `integers`."""
+    return _box(name, False, low, high, total, ordered, natural)
+
+
+def choices(
+    name: str, values: Sequence[float], dimension: int = 1, *, natural: Natural = None
+) -> Space:
+    """Return the space of `dimension` coordinates, each of which takes one of `values`."""
+    try:
+        listed = np.unique(np.asarray(values, float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: give numbers to choose from; number any labels from 0") from None
+    if len(listed) == 0 or not np.isfinite(listed).all():
+        raise InputError(f"{name}: give at least one value to choose from, and only finite ones")
+    integer = bool((listed % 1 == 0).all())
+    box = _box(name, integer, [listed[0]] * dimension, listed[-1], None, False, natural)
+    return box.with_part(values=listed.astype(box.low.dtype), scalar=dimension == 1)
+
+
+def joint(*spaces: Space) -> Space:
+    """Return the space of several named spaces side by side, each with its own constraints.
+
+    A simulator, a policy or a plain function then gets the decision as a dict by name. A part is
+    a scalar if both of its bounds were scalars, and otherwise a vector.
+    """
+    if not spaces or not all(isinstance(space, Space) for space in spaces):
+        raise InputError('joint: give spaces as arguments, such as jaxsim.integers("n", 1, 9)')
+    whole = Space(parts=tuple(part for space in spaces for part in space.parts), joint=True)
+    for names in ([part.name for part in whole.parts], whole.labels):
+        [(name, count)] = Counter(names).most_common(1)
+        if count > 1:
+            raise InputError(f"joint: {name!r} is used {count} times: give each part its own name")
+    starts = np.cumsum([0, *(space.dimension for space in spaces)])
+    rows = [
+        space.linear.given.placed(start, whole.dimension)
+        for space, start in zip(spaces, starts, strict=False)
+        if space.linear
+    ]
+    return whole.under(Rows.stack(rows)) if rows else whole
+
+
+def _box(
+    name: str,
+    integer: bool,
+    low: ArrayLike,
+    high: ArrayLike,
+    total: float | None,
+    ordered: bool,
+    natural: Natural,
+) -> Space:
+    try:
+        lows, highs = np.broadcast_arrays(
+            *(np.atleast_1d(np.asarray(x, float)) for x in (low, high))
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: give each bound as a number, or as equally long lists") from None
+    if lows.ndim != 1 or not ((lows <= highs) & (lows < np.inf) & (highs > -np.inf)).all():
+        raise InputError(
+            f"{name}: give bounds with low ≤ high (np.inf for none), not {low!r} and {high!r}"
+        )
+    finite = np.append(lows[np.isfinite(lows)], highs[np.isfinite(highs)])
+    if integer and ((finite % 1 != 0) | (abs(finite) > LARGEST_INTEGER)).any():
+        raise InputError(f"{name}: give whole bounds of at most {LARGEST_INTEGER:,}, or use reals")
+    if total is not None and total < lows.sum():
+        raise InputError(f"{name} sum to at least {lows.sum():g}: raise the total from {total:g}")
+    if ordered and ((lows != lows[0]) | (highs != highs[0])).any():
+        raise InputError(f"{name}: ordered coordinates must share their bounds")
+    if natural and natural not in list(_MOVABLE):
+        raise InputError(f'{name}: natural must be "lower", "upper" or "both", not {natural!r}')
+    if total is not None:  # a total that cannot bind might not fit the decisions' dtype
+        total = min(total, highs.sum())
+        total = None if total == np.inf else float(math.floor(total) if integer else total)
+    dtype = np.int32 if integer and len(finite) == 2 * len(lows) else float
+    movable = _MOVABLE[natural] if natural else ["lower", "upper"]
+    part = Part(
+        name=name,
+        integer=integer,
+        scalar=np.ndim(low) == np.ndim(high) == 0,
+        low=lows.astype(dtype),
+        high=highs.astype(dtype),
+        ordered=ordered,
+        remedies=tuple((end, "widen the range") for end in movable),
+    )
+    if total is not None and np.isinf(lows).any():  # a part's own projection starts from `low`
+        return Space(parts=(part,)).subject_to(np.ones(len(lows)), at_most=total)
+    return Space(parts=(part.replace(total=total),))

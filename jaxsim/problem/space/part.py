@@ -1,0 +1,180 @@
+"""A named run of coordinates of one kind: integer, real or listed."""
+
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsim.core.pytree import Pytree, static
+from jaxsim.core.spec import LARGEST
+
+LARGEST_INTEGER = 2**24  # that float32 holds exactly
+
+
+def library_of(*arrays: Any) -> ModuleType:
+    """Return `jax.numpy` if any of the arrays is JAX's, and NumPy otherwise."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def show(decision: ArrayLike, most: int = 24) -> str:
+    """Return a decision as a person would type it, cut short after `most` values."""
+    values = np.asarray(decision).ravel()
+    shown = ", ".join(f"{v:.0f}" if float(v).is_integer() else f"{v:.6g}" for v in values[:most])
+    return shown + (f", … ({len(values):,} in all)" if len(values) > most else "")
+
+
+class Slot(NamedTuple):
+    """Where a part lies in a decision, and the form in which a simulator gets it."""
+
+    name: str
+    start: int
+    stop: int
+    scalar: bool
+    integer: bool
+
+    def of(self, decisions: Any) -> Any:
+        """Return this part's columns of decisions [..., D]."""
+        return decisions[..., self.start : self.stop]
+
+    def value(self, decision: Any) -> Any:
+        """Return this part of one decision, as a scalar or a vector of its own kind."""
+        value = decision[self.start] if self.scalar else self.of(decision)
+        if isinstance(value, Array):
+            return value.astype(jnp.int32 if self.integer else float)
+        value = value.astype(int if self.integer else float)
+        return value.item() if self.scalar else value
+
+
+class Part(Pytree):
+    """A box, whose coordinates may be limited to a list of values, a total or an order."""
+
+    name: str = static()
+    integer: bool = static()
+    scalar: bool = static()  # whether both bounds were scalars
+    low: Any  # [dimension]
+    high: Any  # [dimension]
+    values: Any = None  # [choices], ascending: the only values that a coordinate may take
+    total: Any = None  # the coordinates sum to at most this
+    ordered: bool = static(default=False)  # the coordinates never fall
+    remedies: tuple[tuple[str, str], ...] = static(default=())
+    """For each bound that a user chose, "lower" or "upper", how to move it."""
+
+    @property
+    def dimension(self) -> int:
+        return self.low.shape[-1]
+
+    @property
+    def discrete(self) -> bool:
+        return self.integer or self.values is not None
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The bounds as floats, with the largest number that is held in place of infinity."""
+        xp, most = library_of(self.low), float(LARGEST_INTEGER if self.integer else LARGEST)
+        low, high = (xp.asarray(end, float) for end in (self.low, self.high))
+        return xp.where(xp.isinf(low), -most, low), xp.where(xp.isinf(high), most, high)
+
+    @property
+    def size(self) -> float:
+        """The number of points, before the total and the order."""
+        if self.values is not None:
+            return len(self.values) ** self.dimension
+        if not (self.integer and np.isfinite(self.high - self.low).all()):
+            return math.inf
+        return math.prod(int(n) + 1 for n in self.high - self.low)
+
+    def axes(self, low: Any, high: Any, points: int, thinned: bool) -> list[NDArray[Any]]:
+        """Return each coordinate's values: `points` real ones, and all others unless `thinned`."""
+
+        def spread(first: float, last: float) -> NDArray[Any]:
+            if not thinned:
+                return np.arange(int(first), int(last) + 1)
+            return np.unique(np.linspace(np.ceil(first), np.floor(last), points).round()).astype(
+                int
+            )
+
+        if self.values is not None:
+            return [self.values[spread(0, len(self.values) - 1)]] * self.dimension
+        ends = zip(low, high, strict=True)
+        return [spread(*pair) if self.integer else np.linspace(*pair, points) for pair in ends]
+
+    def spacing(self, widths: Any) -> Any:
+        """Return a small move along each coordinate: to the next value, or 1% of its width."""
+        xp = library_of(self.low, widths)
+        if self.values is not None:
+            return xp.full(self.dimension, xp.diff(self.values).max(initial=0), float)
+        return xp.ones(self.dimension) if self.integer else widths / 100
+
+    def shift(self, points: Any, places: Any, spacing: Any) -> Any:
+        """Move each coordinate by so many small moves, up to its bound. The result is real."""
+        xp = library_of(self.low, points, places)
+        if self.values is None:
+            ends = (xp.broadcast_to(x, places.shape) for x in (spacing, *self.limits))
+            return xp.clip(points.astype(float) + places.astype(float) * next(ends), *ends)
+        values = xp.asarray(self.values, float)
+        here = xp.searchsorted((values[1:] + values[:-1]) / 2, points.astype(float))
+        return values[xp.clip(here.astype(places.dtype) + places, 0, len(values) - 1)]
+
+    def violations(self, points: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
+        """Return each rule, in words, with the points that break it."""
+        sizes = np.nan_to_num([abs(self.low), abs(self.high)], posinf=0).max(0)
+        slack, (least, most) = 0 if self.integer else 1e-6 * sizes, self.limits
+        low, high = (show(x[:1] if (x == x[:1]).all() else x) for x in (self.low, self.high))
+        inside = (points >= least - slack) & (points <= most + slack)
+        rules = {f"must lie between {low} and {high}": ~inside.all(-1)}
+        if self.integer:
+            rules["must be whole numbers"] = (points != np.round(points)).any(-1)
+        if self.values is not None:
+            listed = np.isin(points.astype(np.float32), self.values.astype(np.float32))
+            rules[f"must be among {show(self.values)}"] = ~listed.all(-1)
+        if self.total is not None:
+            allowance = 0 if self.integer else np.sum(slack) + 1e-6 * abs(self.total)
+            rules[f"must sum to at most {self.total:g}"] = points.sum(-1) > self.total + allowance
+        if self.ordered:
+            rules["must be in rising order"] = (np.diff(points) < 0).any(-1)
+        return {f"{self.name} {rule}": broken for rule, broken in rules.items()}
+
+    def constrain(self, point: Array) -> Array:
+        """Return the nearest point within the bounds, the total and the order, not yet rounded."""
+        low, high = map(jnp.asarray, self.limits)
+        point = _isotonic(point.astype(float)) if self.ordered else point.astype(float)
+        if self.total is None:
+            return jnp.clip(point, low, high)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            small, large = bracket
+            shift = (small + large) / 2
+            over = jnp.clip(point - shift, low, high).sum() > self.total
+            return jnp.where(over, shift, small), jnp.where(over, large, shift)
+
+        widest = jnp.max(point - low, initial=0)
+        _, shift = jax.lax.fori_loop(0, 40, halve, (jnp.zeros_like(widest), widest))
+        return jnp.clip(point - shift, low, high)
+
+    def round(self, point: Array) -> Array:
+        """Return an allowed point next to one that `constrain` gave, still as real numbers."""
+        if self.values is not None:
+            values = jnp.asarray(self.values, float)
+            return values[jnp.abs(point[:, None] - values[None]).argmin(1)]
+        if not self.integer:
+            return point
+        nearest = jnp.round(point)
+        if self.total is not None:  # take back the largest roundings until the sum fits
+            rank = jnp.argsort(jnp.argsort(point - nearest)).astype(float)
+            nearest -= (rank < nearest.sum() - self.total).astype(float)
+        return nearest
+
+
+def _isotonic(point: Array) -> Array:
+    """The nearest non-decreasing vector, by the max–min formula over means of stretches."""
+    index = jnp.arange(len(point))
+    first, last = index[:, None], index[None, :]
+    within = (first[..., None] <= index[None, None]) & (index[None, None] <= last[..., None])
+    means = jnp.mean(point[None, None] * jnp.ones(within.shape), -1, where=within)
+    lowest = jax.lax.cummin(jnp.where(first <= last, means, jnp.inf), axis=1, reverse=True)
+    return jnp.where(first <= last, lowest, -jnp.inf).max(0)

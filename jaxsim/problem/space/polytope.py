@@ -1,0 +1,174 @@
+"""Projecting onto, and sampling from, the points that satisfy linear constraints.
+
+The methods take one point, and can be traced. `survey` works the fields out on the host.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jaxsim.core.generator import uniforms
+from jaxsim.core.pytree import Pytree
+from jaxsim.problem.space.linear import Rows
+
+_MAX_SWEEPS, _BISECTIONS = 50, 34
+_MAX_PAIRED = 24  # coordinates up to which a repair tries to move two at once
+_STRICTNESS = 2  # float32 must be sure that the host will allow what it accepts
+
+
+class Polytope(Pytree):
+    given: Rows  # as the user wrote them
+    rows: Rows  # those, with the parts' totals and orders
+    conditioned: Rows  # the same set: orthonormal equalities, and unit inequalities normal to them
+    faces: Rows  # the inequalities that are not tight everywhere
+    corners: Any  # [K, D] of the real relaxation; they span it, and reach each coordinate's ends
+    basis: Any  # [freedom, D] of that span, orthonormal in units of `widths`
+    anchors: Any  # [A, D] allowed decisions, for when a repair fails
+    low: Any  # [D] the least value of each coordinate, within the region of the search
+    high: Any  # [D]
+
+    @property
+    def widths(self) -> Array:
+        return jnp.where(self.high > self.low, self.high - self.low, 1)
+
+    def holds(self, point: Array, discrete: NDArray[np.bool_]) -> Array:
+        return ~self.rows.misses(point, discrete, _STRICTNESS).any()
+
+    def nearest(self, point: Array, low: Array, high: Array) -> Array:
+        """Approach the nearest point in a box that satisfies the rows, by Hildreth's method.
+
+        Each row's multiplier is set in turn, with the box enforced exactly, so one row takes one
+        sweep. A second pass restores the digits that a distant point loses.
+        """
+        matrix, least, most = map(jnp.asarray, self.conditioned)
+
+        def sweep(start: Array, multipliers: Array) -> Array:
+            def settle(row: Array, multipliers: Array) -> Array:
+                base = start - multipliers.at[row].set(0) @ matrix
+                found = _multiplier(base, matrix[row], least[row], most[row], low, high)
+                return multipliers.at[row].set(found)
+
+            return lax.fori_loop(0, len(matrix), settle, multipliers)
+
+        def one_pass(_: Array, start: Array) -> Array:
+            def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                return sweep(start, carry[0]), carry[0], carry[2] + 1
+
+            def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+                new, old, sweeps = carry
+                return (abs(new - old) > 1e-6 * abs(new)).any() & (sweeps < _MAX_SWEEPS)
+
+            first = jnp.zeros(len(matrix)), jnp.ones(len(matrix)), jnp.int32(0)
+            return jnp.clip(
+                start - lax.while_loop(unsettled, advance, first)[0] @ matrix, low, high
+            )
+
+        with jax.default_matmul_precision("highest"):
+            return (
+                lax.fori_loop(0, 2, one_pass, point) if len(matrix) else jnp.clip(point, low, high)
+            )
+
+    def constrain(self, point: Array, low: Array, high: Array) -> Array:
+        """Return the nearest point, or one towards the centre where the sweeps stop short of it."""
+        point, centre = self.nearest(point, low, high), jnp.mean(self.corners, 0)
+        with jax.default_matmul_precision("highest"):
+            away = self.basis @ ((point - centre) / self.widths) @ self.basis * self.widths
+        retreat = centre + jnp.clip(self._chord(centre, away, low, high)[1], 0, 1) * away
+        arrived = ~self.rows.misses(point, np.zeros(len(point), bool), 5 * _STRICTNESS).any()
+        return jnp.where(arrived, point, retreat)
+
+    def repair(
+        self,
+        point: Array,
+        target: Array,
+        discrete: NDArray[np.bool_],
+        shift: Callable[[Array, Array], Array],
+    ) -> Array:
+        """Move discrete coordinates to their next values, one or two at a time, until rows hold.
+
+        Of the moves that leave the least violation, it takes the one that ends nearest `target`.
+        """
+        count, movable = len(point), np.flatnonzero(discrete)
+        owner = np.concatenate([[-1], movable, movable])  # the coordinate of each move; −1 stays
+        second = np.arange(len(owner) if len(movable) <= _MAX_PAIRED else 1)
+        clash = (owner[:, None] == owner[second]) & (owner[:, None] >= 0)
+        chosen = jnp.asarray(owner[:, None] == np.arange(count))
+        norms = jnp.maximum(jnp.linalg.norm(self.rows.matrix, axis=1), 1e-30)
+
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point, _, turns = carry
+            up, down = (shift(point, jnp.full(count, way, jnp.int32)) for way in (1, -1))
+            ends = jnp.concatenate(
+                [point[None], *(jnp.tile(x, (len(movable), 1)) for x in (up, down))]
+            )
+            moves = jnp.where(chosen, ends - point[None], 0)
+            effects, slack = self.rows.sums(moves), self.rows.allowance(point, discrete) / 3
+            distances = (moves * (moves + 2 * (point - target)[None])).sum(1)
+            with jax.numpy_rank_promotion("allow"):
+                sums = self.rows.sums(point) + effects[:, None] + effects[second]
+                misses = jnp.maximum(self.rows.low - sums, sums - self.rows.high) - slack
+                violation = jnp.where(clash, jnp.inf, (jnp.maximum(misses, 0) / norms).sum(-1))
+                least = violation <= violation.min() * (1 + 1e-5)
+                best = jnp.where(least, distances[:, None] + distances[second], jnp.inf).argmin()
+            helps = violation.min() * (1 + 1e-5) < violation[0, 0]
+            for move in jnp.unravel_index(best, violation.shape):
+                point = jnp.where(helps & chosen[move], ends[move], point)
+            return point, helps, turns + 1
+
+        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+            return carry[1] & (carry[2] < 2 * len(movable) + 16)
+
+        return lax.while_loop(goes_on, improve, (point, jnp.array(True), jnp.int32(0)))[0]
+
+    def anchor(self, point: Array) -> Array:
+        """Return the known decision that is nearest to `point`."""
+        anchors = jnp.asarray(self.anchors)
+        return anchors[(((anchors - point[None]) / self.widths[None]) ** 2).sum(1).argmin()]
+
+    def sample(self, key: Array) -> Array:
+        """Return a nearly uniform point, by hit-and-run along the differences between corners."""
+        corners = jnp.asarray(self.corners)
+
+        def hop(point: Array, draws: Array) -> tuple[Array, None]:
+            ends = corners[(draws[:2] * len(corners)).astype(jnp.int32)]
+            back, ahead = self._chord(point, ends[0] - ends[1], self.low, self.high)
+            length = jnp.nan_to_num(back + draws[2] * (ahead - back), posinf=0, neginf=0)
+            return point + length * (ends[0] - ends[1]), None
+
+        return lax.scan(hop, corners.mean(0), uniforms(key, 16 + 8 * corners.shape[1], 3))[0]
+
+    def _chord(self, point: Array, way: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest t for which `point + t × way` is inside."""
+        here, slope = (jnp.concatenate([x, self.faces.sums(x)]) for x in (point, way))
+        below = jnp.minimum(jnp.concatenate([low, self.faces.low]) - here, 0) / slope
+        above = jnp.maximum(jnp.concatenate([high, self.faces.high]) - here, 0) / slope
+        return (
+            jnp.minimum(below, above).max(where=slope != 0, initial=-jnp.inf),
+            jnp.maximum(below, above).min(where=slope != 0, initial=jnp.inf),
+        )
+
+
+def _multiplier(
+    base: Array, row: Array, least: Array, most: Array, low: Array, high: Array
+) -> Array:
+    """The λ nearest 0 that puts `row @ clip(base − λ row)` within its limits, on a log scale."""
+
+    def level(multiplier: Any) -> Array:
+        return row @ jnp.clip(base - multiplier * row, low, high)
+
+    target = jnp.clip(level(0), least, most)
+    sign = jnp.sign(level(0) - target)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        small, large = bracket
+        middle = jnp.sqrt(small) * jnp.sqrt(large)
+        short = sign * (level(sign * middle) - target) > 0
+        return jnp.where(short, middle, small), jnp.where(short, large, middle)
+
+    bracket = jnp.asarray(1e-18, float), jnp.asarray(1e18, float)
+    return sign * lax.fori_loop(0, _BISECTIONS, halve, bracket)[1]

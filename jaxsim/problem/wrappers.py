@@ -1,0 +1,142 @@
+"""Simulators that adapt another: to named decisions, and to a horizon in time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.pytree import static
+from jaxsim.core.summation import Total
+from jaxsim.problem.length import accrued, fits, reached
+from jaxsim.problem.simulator import Metrics, Simulator, Sums
+from jaxsim.problem.space.naming import by_name
+from jaxsim.problem.space.part import Slot
+
+
+class Wrapper(Simulator):
+    """Does what `inner` does. A subclass changes some of that."""
+
+    inner: Simulator
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        return self.inner.block
+
+    def inner_decision(self, decision: Array) -> Any:
+        return decision
+
+    def inner_state(self, state: Any) -> Any:
+        return state
+
+    def init(self, decision: Array, stream: Any) -> Any:
+        return self.inner.init(self.inner_decision(decision), stream)
+
+    def noise(self, stream: Any) -> Any:
+        return self.inner.noise(stream)
+
+    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+        return self.inner.step(self.inner_decision(decision), self.inner_state(state), noise)
+
+    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
+        return self.inner.end_block(self.inner_decision(decision), self.inner_state(state))
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        return self.inner.metrics(self.inner_decision(decision), self.inner_state(state), totals)
+
+    def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
+        return self.inner.faults(self.inner_decision(decision), self.inner_state(state), totals)
+
+    def mistakes(self, decision: Array, state: Any) -> dict[str, Array]:
+        return self.inner.mistakes(self.inner_decision(decision), self.inner_state(state))
+
+    def ended(self, state: Any) -> Array | None:
+        return self.inner.ended(self.inner_state(state))
+
+
+class ByName(Wrapper):
+    """Hands each decision on as a dict of its parts."""
+
+    slots: tuple[Slot, ...] = static()
+
+    def inner_decision(self, decision: Array) -> dict[str, Array]:
+        return by_name(self.slots, decision)
+
+
+class _Clocked(NamedTuple):
+    inner: Any
+    clock: Total
+    steps: Array
+    ended: Array
+
+
+class UntilTime(Wrapper):
+    """Stops at a horizon in time, by the rules of `Horizon`. It adds the metric "steps"."""
+
+    time: Any
+    most_steps: Any
+    decay: Any  # the rate at which "reward" is discounted per unit time, or None
+    accruing: tuple[str, ...] = static()
+    at_start: tuple[str, ...] = static()
+
+    def inner_state(self, state: _Clocked) -> Any:
+        return state.inner
+
+    def ended(self, state: _Clocked) -> Array:
+        return state.ended
+
+    def init(self, decision: Array, stream: Any) -> _Clocked:
+        return _Clocked(
+            super().init(decision, stream), Total.zero(), jnp.int32(0), jnp.array(False)
+        )
+
+    def step(self, decision: Array, state: _Clocked, noise: Any) -> tuple[_Clocked, Sums]:
+        after, sums = super().step(decision, state, noise)
+        if "time" not in sums or jnp.ndim(sums["time"]):
+            raise InputError('a horizon in time needs the duration of each step as the sum "time"')
+        for name in sorted({*self.accruing, *self.at_start} - sums.keys()):
+            raise InputError(f"Horizon: {unknown('sum', name, sums)}")
+        duration, left = jnp.astype(sums["time"], float), self.time - state.clock.value
+        running = ~state.ended
+        completes = running & fits(duration, left, self.time)
+
+        def counted(name: str, amount: Any) -> Array:
+            decay = self.decay if name == "reward" else None
+            if name in self.accruing:
+                amount = jnp.astype(amount, float) * accrued(duration, left, self.time, decay)
+            at_end = name not in (*self.accruing, *self.at_start)
+            if decay is not None:
+                due = state.clock.value + (duration if at_end else 0)
+                amount = jnp.astype(amount, float) * jnp.exp(-decay * due)
+            return jnp.where(completes if at_end else running, amount, jnp.zeros_like(amount))
+
+        kept = {k: jax.tree.map(lambda x, k=k: counted(k, x), v) for k, v in sums.items()}
+        kept["time"] = jnp.where(completes, duration, jnp.where(running, left, 0))
+        clock = state.clock.plus(kept["time"])
+        return _Clocked(
+            _where(completes, after, state.inner),
+            clock,
+            state.steps + running.astype(jnp.int32),
+            ~completes | reached(self.time - clock.value, self.time),
+        ), kept
+
+    def end_block(self, decision: Array, state: _Clocked) -> tuple[_Clocked, Sums]:
+        after, sums = super().end_block(decision, state)
+        sums = _where(state.ended, jax.tree.map(jnp.zeros_like, sums), sums)
+        return state._replace(inner=_where(state.ended, state.inner, after)), sums
+
+    def metrics(self, decision: Array, state: _Clocked, totals: Sums) -> Metrics:
+        return {"steps": state.steps.astype(float), **super().metrics(decision, state, totals)}
+
+    def faults(self, decision: Array, state: _Clocked, totals: Sums) -> dict[str, Array]:
+        message = (
+            "the steps ran out before the horizon: check that time passes, or allow more, "
+            "as in Horizon(10**8, time=…)"
+        )
+        stuck = ~state.ended & (state.steps >= self.most_steps)
+        return {**super().faults(decision, state, totals), message: stuck}
+
+
+def _where(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,57 @@
+"""What every distribution offers: a sampler for simulators, and its law on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from jaxsim.core.spec import Spec
+
+Sampler = Callable[[Array], Array]
+"""Maps a uniform to a draw. It is a pytree with traced parameters, so it can be a field."""
+
+
+class Distribution(Spec):
+    """A non-negative random variable."""
+
+    @property
+    def mean(self) -> float:
+        raise NotImplementedError
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        """P(X ≤ x), on the host."""
+        raise NotImplementedError
+
+    def sampler(self) -> Sampler:
+        raise NotImplementedError
+
+    def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+        """The least x with P(X ≤ x) ≥ `probability`, on the host."""
+        low, high = (np.full(np.shape(probability), end) for end in (-90.0, 90.0))
+        for _ in range(60):  # bisect on ln(x / mean)
+            middle = (low + high) / 2
+            enough = self.cdf(self.mean * np.exp(middle)) >= np.asarray(probability)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return self.mean * np.exp(high)
+
+    def knots(self) -> NDArray[np.float64]:
+        """Rising points from 0 to the end of the tail, between which the CDF is smooth."""
+        return np.unique(np.append(0, self.quantile(special.expit(np.linspace(-30, 30, 241)))))
+
+    def survival_integral(
+        self, ends: ArrayLike, weight: Callable[[Any], Any] = np.ones_like
+    ) -> NDArray[np.float64]:
+        """∫ weight(t)·P(X > t) dt from 0 to each of `ends`. With no weight, E min(X, end).
+
+        The weight must be smooth between neighbouring `ends`.
+        """
+        edges = np.union1d(self.knots(), ends)
+        nodes, masses = legendre.leggauss(12)
+        half = np.diff(edges)[:, None] / 2
+        t = edges[:-1, None] + half * (nodes + 1)
+        pieces = (half * weight(t) * (1 - self.cdf(t))) @ masses
+        return np.append(0, pieces.cumsum())[np.searchsorted(edges, np.asarray(ends))]

@@ -1,0 +1,285 @@
+"""Distributions with a density."""
+
+import math
+from functools import cache
+from typing import Annotated, Any, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, field_validator, model_validator
+from scipy import special
+
+from jaxsim.core.elementwise import larger
+from jaxsim.core.spec import Count, NonNegative, Positive, Real
+from jaxsim.random import quantile_series
+from jaxsim.random.distributions.base import Distribution, Sampler
+
+
+def _exactly_one(**given: float | None) -> None:
+    present = [name for name, value in given.items() if value is not None]
+    if len(present) != 1:
+        found = f"got both {' and '.join(present)}" if present else "got none"
+        raise ValueError(f"give exactly one of {', '.join(given)}; {found}")
+
+
+def _check_range(low: float, high: float) -> None:
+    if low >= high:
+        raise ValueError(
+            f'low ({low:g}) must be below high ({high:g}); for one value use dist = "constant"'
+        )
+
+
+class Exponential(Distribution):
+    dist: Literal["exponential"] = "exponential"
+    given_rate: Positive | None = Field(default=None, alias="rate")
+    given_mean: Positive | None = Field(default=None, alias="mean")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _exactly_one(rate=self.given_rate, mean=self.given_mean)
+        return self
+
+    @property
+    def rate(self) -> float:
+        return self.given_rate or 1 / self.mean
+
+    @property
+    def mean(self) -> float:
+        return self.given_mean or 1 / self.rate
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        return -np.expm1(-self.rate * np.maximum(x, 0))
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.mean)
+
+    @staticmethod
+    def _quantile(mean: Array, uniform: Array) -> Array:
+        return -mean * jnp.log(1 - uniform)
+
+
+@cache
+def _log_gamma_series(shape: float) -> NDArray[np.float64]:
+    return quantile_series.fit(lambda u: np.log(special.gammaincinv(shape, u) / shape))
+
+
+class Gamma(Distribution):
+    dist: Literal["gamma"] = "gamma"
+    shape: Annotated[Real, Field(ge=0.05, le=1e6)]
+    given_rate: Positive | None = Field(default=None, alias="rate")
+    given_scale: Positive | None = Field(default=None, alias="scale")
+    given_mean: Positive | None = Field(default=None, alias="mean")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _exactly_one(rate=self.given_rate, scale=self.given_scale, mean=self.given_mean)
+        return self
+
+    @property
+    def rate(self) -> float:
+        return self.given_rate or self.shape / self.mean
+
+    @property
+    def mean(self) -> float:
+        return self.given_mean or self.shape * (self.given_scale or 1 / self.rate)
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        return special.gammainc(self.shape, self.rate * np.maximum(x, 0))
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.mean, _log_gamma_series(self.shape))
+
+    @staticmethod
+    def _quantile(mean: Array, series: Array, uniform: Array) -> Array:
+        return mean * jnp.exp(quantile_series.evaluate(series, uniform))
+
+
+class Erlang(Gamma):
+    """A gamma with a whole shape: the sum of that many exponential phases."""
+
+    dist: Literal["erlang"] = "erlang"  # type: ignore[assignment]
+    shape: Annotated[Count, Field(le=1_000_000)]
+
+    @field_validator("shape", mode="before")
+    @classmethod
+    def _check_whole(cls, shape: Any) -> Any:
+        if isinstance(shape, float | np.floating) and math.isfinite(shape) and shape % 1:
+            raise ValueError(
+                f'counts phases, so give a whole number, or use dist = "gamma" for {shape}'
+            )
+        return shape
+
+
+class Weibull(Distribution):
+    dist: Literal["weibull"] = "weibull"
+    shape: Annotated[Real, Field(ge=0.2)]
+    scale: Positive
+
+    @property
+    def mean(self) -> float:
+        return self.scale * math.gamma(1 + 1 / self.shape)
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        with np.errstate(over="ignore"):
+            return -np.expm1(-((np.maximum(x, 0) / self.scale) ** self.shape))
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.shape, self.scale)
+
+    @staticmethod
+    def _quantile(shape: Array, scale: Array, uniform: Array) -> Array:
+        return scale * jnp.exp(jnp.log(-jnp.log(1 - uniform)) / shape)
+
+
+class Normal(Distribution):
+    """max(0, X) for a normal X: a negative draw counts as 0, and is not drawn again.
+
+    The keys `mean` and `sd` are those of X. The property `mean` is that of max(0, X).
+    """
+
+    dist: Literal["normal"] = "normal"
+    given_mean: Positive = Field(alias="mean")
+    sd: Positive
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mean > 1.01 * self.given_mean:
+            raise ValueError(
+                f"sd ({self.sd:g}) is too large for a normal with mean {self.given_mean:g}: "
+                f"counting its negative draws as 0 would raise the mean to {self.mean:.4g}, by "
+                'over 1%; keep sd within 0.58 × mean, or use dist = "lognormal", which takes '
+                "the same keys"
+            )
+        return self
+
+    @property
+    def mean(self) -> float:
+        score = self.given_mean / self.sd
+        density = math.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+        return self.given_mean * float(special.ndtr(score)) + self.sd * density
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        x = np.asarray(x, float)
+        return np.where(x < 0, 0, special.ndtr((x - self.given_mean) / self.sd))
+
+    def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+        return np.maximum(self.given_mean + self.sd * special.ndtri(probability), 0)
+
+    def knots(self) -> NDArray[np.float64]:
+        """The quantiles skip the times just above the mass at 0, so some of those are added."""
+        knots = super().knots()
+        return np.union1d(knots, knots[1] * np.geomspace(1e-9, 0.5, 16))
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.given_mean, self.sd)
+
+    @staticmethod
+    def _quantile(mean: Array, sd: Array, uniform: Array) -> Array:
+        return larger(mean + sd * quantile_series.standard_normal(uniform), 0)
+
+
+class Lognormal(Distribution):
+    """`mean` and `sd` are those of the variable itself, not of its logarithm."""
+
+    dist: Literal["lognormal"] = "lognormal"
+    given_mean: Positive = Field(alias="mean")
+    sd: Positive
+
+    @property
+    def mean(self) -> float:
+        return self.given_mean
+
+    @property
+    def _log_moments(self) -> tuple[float, float]:
+        variance = math.log1p((self.sd / self.mean) ** 2)
+        return math.log(self.mean) - variance / 2, math.sqrt(variance)
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        location, spread = self._log_moments
+        with np.errstate(divide="ignore"):
+            return special.ndtr((np.log(np.maximum(x, 0)) - location) / spread)
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, *self._log_moments)
+
+    @staticmethod
+    def _quantile(location: Array, spread: Array, uniform: Array) -> Array:
+        return jnp.exp(location + spread * quantile_series.standard_normal(uniform))
+
+
+class Uniform(Distribution):
+    dist: Literal["uniform"] = "uniform"
+    low: NonNegative
+    high: Positive
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_range(self.low, self.high)
+        return self
+
+    @property
+    def mean(self) -> float:
+        return (self.low + self.high) / 2
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        return np.clip((np.asarray(x, float) - self.low) / (self.high - self.low), 0, 1)
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.low, self.high)
+
+    @staticmethod
+    def _quantile(low: Array, high: Array, uniform: Array) -> Array:
+        return low + (high - low) * uniform
+
+
+class Triangular(Distribution):
+    """The density rises in a straight line from `low` to `mode`, and falls in one to `high`."""
+
+    dist: Literal["triangular"] = "triangular"
+    low: NonNegative
+    mode: NonNegative
+    high: Positive
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_range(self.low, self.high)
+        if not self.low <= self.mode <= self.high:
+            raise ValueError(
+                f"mode ({self.mode:g}) is the likeliest value: "
+                f"give one from low ({self.low:g}) to high ({self.high:g})"
+            )
+        return self
+
+    @property
+    def mean(self) -> float:
+        return (self.low + self.mode + self.high) / 3
+
+    @property
+    def _below_mode(self) -> float:
+        """The share of the range that lies below the mode, which is also its probability."""
+        return (self.mode - self.low) / (self.high - self.low)
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        share = np.clip((np.asarray(x, float) - self.low) / (self.high - self.low), 0, 1)
+        peak = self._below_mode
+        rising = share**2 / peak if peak > 0 else 0.0
+        falling = 1 - (1 - share) ** 2 / (1 - peak) if peak < 1 else 1.0
+        return np.where(share < peak, rising, falling)
+
+    def knots(self) -> NDArray[np.float64]:
+        """The three corners are knots, and replace any quantile that all but equals one."""
+        knots, corners = super().knots(), np.array([0, self.low, self.mode, self.high])
+        apart = ~np.isclose(knots[:, None], corners, rtol=1e-9, atol=0).any(1)
+        return np.union1d(knots[apart], corners)
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.low, self.high, self._below_mode)
+
+    @staticmethod
+    def _quantile(low: Array, high: Array, peak: Array, uniform: Array) -> Array:
+        rising = uniform < peak
+        share = jnp.sqrt(jnp.where(rising, uniform * peak, (1 - uniform) * (1 - peak)))
+        return low + (high - low) * jnp.where(rising, share, 1 - share)

@@ -1,0 +1,140 @@
+"""Distributions of separate values."""
+
+import math
+from typing import Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, model_validator
+from scipy import special
+
+from jaxsim.core.spec import NonNegative, Positive
+from jaxsim.random.distributions.base import Distribution, Sampler
+
+_MAX_POISSON_MEAN = 1_000_000
+_TABLE_SIZES = (63, 1023, 16_383)  # few, because each compiles; the last serves the largest mean
+_UNIFORMS = 2.0**23  # a stream's uniforms are the midpoints of this many cells
+
+
+class Constant(Distribution):
+    dist: Literal["constant"] = "constant"
+    value: NonNegative
+
+    @property
+    def mean(self) -> float:
+        return self.value
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        return (np.asarray(x, float) >= self.value).astype(float)
+
+    def sampler(self) -> Sampler:
+        return Partial(self._quantile, self.value)
+
+    @staticmethod
+    def _quantile(value: Array, uniform: Array) -> Array:
+        return jnp.full_like(uniform, value)
+
+
+class Empirical(Distribution):
+    """A list of values, equally likely unless `weights` (in any scale) say otherwise."""
+
+    dist: Literal["empirical"] = "empirical"
+    values: tuple[NonNegative, ...] = Field(min_length=1, max_length=100_000)
+    weights: tuple[NonNegative, ...] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.weights is not None and len(self.weights) != len(self.values):
+            raise ValueError(
+                f"{len(self.weights)} for {len(self.values)} values: give one weight a value"
+            )
+        if self.weights is not None and sum(self.weights) == 0:
+            raise ValueError("the weights are all 0: make at least one positive")
+        return self
+
+    def masses(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The values in rising order, and their probabilities."""
+        order = np.argsort(self.values)
+        weights = np.asarray(self.weights or np.ones(len(self.values)))
+        return np.asarray(self.values)[order], weights[order] / weights.sum()
+
+    def knots(self) -> NDArray[np.float64]:
+        return np.unique((0, *self.values))
+
+    @property
+    def mean(self) -> float:
+        return float(np.dot(*self.masses()))
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        values, masses = self.masses()
+        return np.append(0, masses.cumsum())[np.searchsorted(values, np.asarray(x), side="right")]
+
+    def sampler(self) -> Sampler:
+        values, masses = self.masses()
+        return Partial(self._quantile, values, masses.cumsum()[:-1])
+
+    @staticmethod
+    def _quantile(values: Array, edges: Array, uniform: Array) -> Array:
+        return jnp.asarray(values)[jnp.searchsorted(edges, uniform, method="scan_unrolled")]
+
+
+class Poisson(Distribution):
+    """The count of events that come independently, `mean` of them on average."""
+
+    dist: Literal["poisson"] = "poisson"
+    given_mean: Positive = Field(alias="mean")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mean > _MAX_POISSON_MEAN:
+            raise ValueError(
+                f"mean ({self.mean:.10g}) is above the limit of {_MAX_POISSON_MEAN:,} for a "
+                f'Poisson count: use dist = "normal" with sd = {math.sqrt(self.mean):.6g}'
+            )
+        return self
+
+    @property
+    def mean(self) -> float:
+        return self.given_mean
+
+    def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
+        x = np.asarray(x, float)
+        below = special.pdtr(np.floor(np.clip(x, 0, 1e15)), self.mean)
+        return np.where(x < 0, 0, below)
+
+    def _counts(self) -> NDArray[np.float64]:
+        """Every count but those of two tails, each with a probability under 10⁻¹⁶."""
+        reach = 9 * math.sqrt(self.mean) + 12
+        return np.arange(max(0, math.floor(self.mean - reach)), self.mean + reach, dtype=float)
+
+    def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
+        counts = self._counts()
+        return counts[np.searchsorted(self.cdf(counts[:-1]), np.asarray(probability))]
+
+    def knots(self) -> NDArray[np.float64]:
+        first, last = self.quantile([1e-13, 1 - 1e-13])
+        return np.union1d([0, 1], np.arange(first, last + 1))
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest count that the sampler draws."""
+        least, greatest = self.quantile([0.5 / _UNIFORMS, 1 - 0.5 / _UNIFORMS])
+        return float(least), float(greatest)
+
+    def sampler(self) -> Sampler:
+        """A search in a table of the CDF, padded to one of a few sizes.
+
+        Each entry is rounded to an edge of the uniforms' cells. Float32 holds it exactly, and it
+        stays on the same side of every uniform, so each draw is the exact quantile.
+        """
+        least, greatest = self.extremes()
+        edges = np.round(self.cdf(np.arange(least, greatest)) * _UNIFORMS) / _UNIFORMS
+        table = np.ones(next(size for size in _TABLE_SIZES if size >= len(edges)))
+        table[: len(edges)] = edges
+        return Partial(self._quantile, least, table)
+
+    @staticmethod
+    def _quantile(least: Array, edges: Array, uniform: Array) -> Array:
+        return least + jnp.searchsorted(edges, uniform, method="scan_unrolled").astype(float)

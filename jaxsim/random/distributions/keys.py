@@ -1,0 +1,74 @@
+"""The keys of a model that hold a distribution, and what may be written for them."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.spec import plain_errors
+from jaxsim.random.distributions import continuous, discrete
+from jaxsim.random.distributions.base import Distribution
+
+_MOST_ZEROS = 0.999  # of the draws of a time
+
+_KINDS: dict[str, type[Distribution]] = {
+    kind.model_fields["dist"].default: kind
+    for kind in (
+        continuous.Exponential,
+        continuous.Gamma,
+        continuous.Erlang,
+        continuous.Weibull,
+        continuous.Normal,
+        continuous.Lognormal,
+        continuous.Uniform,
+        continuous.Triangular,
+        discrete.Constant,
+        discrete.Empirical,
+        discrete.Poisson,
+    )
+}
+
+
+def _read(given: Any) -> Distribution:
+    if isinstance(given, Distribution):
+        return given
+    number = given.item() if getattr(given, "shape", None) == () else given
+    if isinstance(number, int | float) and not isinstance(number, bool):
+        try:
+            return discrete.Constant(value=number)
+        except InputError as error:  # it names a key that nobody wrote
+            raise InputError(str(error).removeprefix("value: ")) from None
+    if not isinstance(given, Mapping) or "dist" not in given:
+        raise InputError(
+            "must be a number (without quotes) or a distribution such as "
+            f'{{ dist = "exponential", mean = 2 }}, not {given!r}'
+        )
+    if str(given["dist"]) not in _KINDS:
+        raise unknown("dist", given["dist"], _KINDS)
+    return _KINDS[given["dist"]].model_validate(given)
+
+
+def as_distribution(given: Any) -> Distribution:
+    """A distribution, the table of its keys, or a bare number for a constant."""
+    with plain_errors():
+        return _read(given)
+
+
+def _takes_time(distribution: Distribution) -> Distribution:
+    """A simulator draws lives until one outlasts the part in hand, so they may not all be 0."""
+    if distribution.mean == 0:
+        raise ValueError("is always 0, so no time would pass: give it a positive mean")
+    if distribution.cdf(0) > _MOST_ZEROS:
+        raise ValueError(
+            f"is 0 in over {_MOST_ZEROS:.1%} of its draws, so hardly any step would take time: "
+            'give it a larger mean, or use dist = "exponential" for the time between random events'
+        )
+    return distribution
+
+
+Random = Annotated[Distribution, BeforeValidator(_read)]
+"""The type of a model's key that holds any distribution."""
+
+RandomTime = Annotated[Random, AfterValidator(_takes_time)]
+"""The same, with a positive mean."""

@@ -1,0 +1,35 @@
+"""From the name of a policy family, as a file keeps it, back to its problem."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.problem import TABLE, Family, Plan, Problem, name_beside
+from learners.control.network import NETWORKS
+from learners.planning.tables import TABLE_BY_PERIOD
+
+_LEARNED = (TABLE, TABLE_BY_PERIOD, NETWORKS)
+
+
+def plan_in(problem: Problem, name: str, decision: NDArray[Any]) -> Plan:
+    """Return a stored decision with the problem of its family.
+
+    This is the one place where a name stands for a family. Of several families with the name, the
+    first whose decisions have the right length is taken.
+    """
+    own = Family(problem.space.name, lambda problem, decision: problem)
+    named = [family for family in (*problem.families, own) if family.name == name]
+    if problem.control:
+        named += [f for f in _LEARNED if name in (f.name, name_beside(problem, f))]
+    if not named:
+        raise InputError(f"it gives {name}, not {own.name}; use the scenario it was made for")
+    built, refusals = [], []
+    for family in named:
+        try:
+            built.append(family.build(problem, decision))
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not built:
+        raise refusals[0]
+    return Plan(min(built, key=lambda found: found.space.dimension != len(decision)), decision)

@@ -1,0 +1,71 @@
+"""The one form in which every learner runs, whether it is shipped or a user's own."""
+
+from collections.abc import Callable, Mapping
+from inspect import Parameter
+from typing import Any, NamedTuple
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import settings_checker, settings_of
+from jaxsim.problem import Horizon, Problem, SteadyState, has_table
+from learners.answer import Answer
+
+EPOCHS = "decision epochs"
+
+
+class Need(NamedTuple):
+    """What a learner asks of a problem."""
+
+    words: str
+    met_by: Callable[[Problem], bool]
+
+
+ANY = Need("any problem", lambda problem: True)
+DIFFERENTIABLE = Need(
+    "real decisions, and a simulator whose derivative is unbiased (no decision changes the rate "
+    "of an event), which a problem declares with differentiable=True",
+    lambda problem: problem.differentiable and not problem.space.is_discrete.any(),
+)
+PROCESS = Need(
+    "a decision process that runs for ever",
+    lambda problem: problem.control is not None and isinstance(problem.length, SteadyState),
+)
+TABULAR_PROCESS = Need(
+    "a decision process that runs for ever and whose states fit a table",
+    lambda problem: PROCESS.met_by(problem) and has_table(problem),
+)
+FINITE_PROCESS = Need(
+    "a decision process with a finite horizon in steps",
+    lambda problem: (
+        problem.control is not None
+        and isinstance(problem.length, Horizon)
+        and problem.length.time is None
+    ),
+)
+
+
+class Learner(NamedTuple):
+    """A learner as `optimize` and `compare` run it.
+
+    Attributes:
+        run: maps a `Job` to an answer for each of its runs. Its keyword-only arguments are the
+            learner's settings, and the first line of its docstring says what it is.
+        counts: the unit of its budget.
+    """
+
+    name: str
+    run: Callable[..., list[Answer]]
+    need: Need = ANY
+    counts: str = "replications"
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Every setting, with its default."""
+        return settings_of(self.run)
+
+    def checked(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the given settings in their own types, or raise an `InputError`."""
+        settings = settings_checker(self.run, "setting")(settings)
+        for name, value in (self.defaults | settings).items():
+            if value is Parameter.empty:
+                raise InputError(f"{name}: this setting of {self.name} has no default; give it")
+        return settings

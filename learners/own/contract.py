@@ -1,0 +1,155 @@
+"""The contract that every learner keeps, as a checker that runs one on small problems."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import static
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.batch import Engine
+from jaxsim.problem import (
+    DecisionProcess,
+    Horizon,
+    Metrics,
+    Model,
+    Objective,
+    Plan,
+    Problem,
+    Simulator,
+    Space,
+    SteadyState,
+    Sums,
+    Transition,
+    as_problem,
+    controlled,
+    integers,
+    reals,
+    table_policy,
+)
+from jaxsim.random.stream import Purpose, Stream, root_key
+from learners.errors import LearnerError
+from learners.learner import EPOCHS
+from learners.optimization import search
+from learners.table import find, resolve
+
+_BUDGET, _TRAINING = 4000, 200_000
+_RIVALS, _REPLICATIONS = 16, 32
+
+
+class _Bowl(Simulator):
+    sign: float
+    centre: tuple[float, ...] = static(default=(16.0, 3.0))
+
+    def init(self, decision: Array, stream: Stream) -> tuple[()]:
+        return ()
+
+    def noise(self, stream: Stream) -> Array:
+        return stream.normal(3)
+
+    def step(self, decision: Array, state: Any, noise: Array) -> tuple[Any, Sums]:
+        offset = decision.astype(float) - jnp.array(self.centre) + noise[1:]
+        return state, {"value": self.sign * (offset @ offset + noise[0])}
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        return totals
+
+
+class _Doors(DecisionProcess):
+    """In each of three rooms, one door pays more than the other."""
+
+    actions, table_shape = 2, (3,)
+
+    def cell(self, room: Array) -> Array:
+        return room
+
+    def init(self, stream: Stream) -> Array:
+        return jnp.int32(0)
+
+    def noise(self, stream: Stream) -> Array:
+        return stream.uniform(2)
+
+    def step(self, room: Array, action: Array, noise: Array) -> tuple[Array, Transition]:
+        reward = jnp.where((action == 1) == (room != 1), 0.7, 0.1) + 0.2 * noise[0]
+        return (3 * noise[1]).astype(jnp.int32), Transition(reward, jnp.ones(()))
+
+
+def check(
+    learner: Any,
+    model: Model | Problem | None = None,
+    *,
+    budget: int | None = None,
+    duration: float | None = None,
+    warmup: float | None = None,
+    **settings: Any,
+) -> None:
+    """Run a learner briefly, and raise a `LearnerError` at the first promise that it breaks.
+
+    A learner stays within its budget, scores and recommends only allowed decisions, gives the
+    same answer for the same seed, and optimises in the right direction: its answer is not
+    measurably worse than most random decisions.
+
+    Args:
+        model: by default small problems of the checker's own, with integer and real decisions
+            and both directions. A learner may refuse some of them with an `InputError`.
+        budget: by default 4,000 replications, or 200,000 decision epochs.
+    """
+    problems, refusals = _problems(learner) if model is None else [as_problem(model)], []
+    for problem in problems:
+        try:
+            usual = _TRAINING if find(learner, problem).counts == EPOCHS else _BUDGET
+            _check_on(Engine(problem, duration, warmup), learner, settings, budget or usual)
+        except LearnerError as error:
+            error.add_note(f"The problem was to {_task(problem)}.")
+            raise
+        except InputError as refusal:
+            refusals.append(refusal)
+    if len(refusals) == len(problems):
+        raise refusals[0]
+
+
+def _problems(learner: Any) -> list[Problem]:
+    def bowl(space: Space, objective: Objective) -> Problem:
+        simulator, smooth = _Bowl(sign=-float(objective.sign)), not space.discrete
+        return Problem(simulator, space, objective, Horizon(1), differentiable=smooth)
+
+    least, most = Objective("value", "min"), Objective("value", "max")
+    if (found := resolve(learner)) and found.counts == EPOCHS:
+        tables, lengths = integers("table", [0] * 3, 1), (SteadyState(200, 10), Horizon(3))
+        return [controlled(_Doors(), table_policy, tables, most, length) for length in lengths]
+    spaces = integers("x", [0, 0], 20), reals("x", [0, 0], 20)
+    return [bowl(space, objective) for space in spaces for objective in (least, most)]
+
+
+def _task(problem: Problem) -> str:
+    kind = "integer" if problem.space.whole else "real"
+    return f"{problem.objective.direction}imise over {problem.space.dimension} {kind} coordinates"
+
+
+def _check_on(engine: Engine, learner: Any, settings: dict[str, Any], budget: int) -> None:
+    name, space = find(learner, engine.problem).name, engine.problem.space
+    first, second = (search(engine, learner, settings, budget=budget, seed=3)[0] for _ in range(2))
+    plans = [[plan.decision.tolist() for _, plan in run.trace] for _, run in (first, second)]
+    if plans[0] != plans[1]:
+        raise LearnerError(
+            f"the learner {name} recommended differently for the same seed: draw from search.rng "
+            "or from its key, and keep nothing from one run to the next"
+        )
+
+    key = root_key(3, Purpose.REPORT)
+    rivals = np.asarray(jax.jit(jax.vmap(space.sample))(jax.random.split(key, _RIVALS)))
+
+    def scores(plan: Plan) -> Any:
+        other = Engine(plan.problem, engine.duration, engine.warmup)
+        values = other.sample(np.atleast_2d(plan.decision)[None], key[None], range(_REPLICATIONS))
+        return plan.problem.objective.sign * values[0]
+
+    leads = Estimate.of(scores(first[0].plan) - scores(Plan(engine.problem, rivals)))
+    if (better := int((leads.high < 0).sum())) > _RIVALS / 2:
+        raise LearnerError(
+            f"the learner {name} recommended what {better} of {_RIVALS} random decisions beat: "
+            "maximise the scores, which are already negated for a cost"
+        )

@@ -1,0 +1,172 @@
+"""From a function, an ask/tell learner, a control learner or a heuristic to a `Learner`."""
+
+import functools
+import inspect
+import math
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsim.core.errors import InputError
+from jaxsim.problem import Plan, Problem, Space
+from learners.answer import Answer
+from learners.control.interface import ControlLearner
+from learners.control.network import feature_count
+from learners.control.neural_smart import NeuralSMART
+from learners.errors import LearnerError, blaming
+from learners.job import Job, run_by_run
+from learners.learner import ANY, DIFFERENTIABLE, EPOCHS, PROCESS, TABULAR_PROCESS, Learner
+from learners.own.settings import configured, fields_of, parameters_of, with_settings
+from learners.own.traced import ActUpdate, AskTell, Constant
+from learners.search.driver import SearchLearner
+from learners.search.pathwise import Pathwise
+from learners.search.search import Search
+
+_ASK_TELL, _ACT_UPDATE = (
+    ("init", "ask", "tell", "recommend"),
+    ("init", "act", "update", "recommend"),
+)
+
+
+def definition_of(learner: Any) -> Any:
+    """Return the function or the class in which a learner is written."""
+    while isinstance(learner, functools.partial):
+        learner = learner.func
+    return learner if hasattr(learner, "__name__") else type(learner)
+
+
+def as_learner(source: Any, name: str | None = None) -> Learner:
+    """Return the `Learner` of whichever form `source` has."""
+    name = name or definition_of(source).__name__
+    for methods in (_ASK_TELL, _ACT_UPDATE):
+        if hasattr(source, methods[1]):
+            for missing in (method for method in methods if not hasattr(source, method)):
+                raise InputError(
+                    f"the learner {name} has no `{missing}`: define {', '.join(methods)}"
+                )
+            return (_ask_tell if methods is _ASK_TELL else _act_update)(source, name)
+    if not callable(source) or isinstance(source, type):
+        raise InputError(
+            f"{reprlib.repr(source)} is not a learner: give a name from `simoptax list`, a "
+            "function of `search`, or an object with ask and tell, or with act and update"
+        )
+    return _function(source, name)
+
+
+def from_heuristic(name: str, problem: Problem) -> Learner:
+    """Return a model's rule of thumb as a learner that spends nothing."""
+    rule = problem.heuristics[name].rule
+
+    def run(job: Job, **settings: Any) -> list[Answer]:
+        plan = job.problem.plan(name, **settings)
+        notes = (f"This means: {plan.meaning}.",) if plan.meaning else ()
+        return [Answer(plan, notes, plan.details)] * len(job.runs)
+
+    return Learner(name, with_settings(run, parameters_of(rule), name, rule))
+
+
+def _function(function: Callable[..., Any], name: str) -> Learner:
+    parameters = parameters_of(function)
+    if not parameters or parameters[0].kind is inspect.Parameter.KEYWORD_ONLY:
+        raise InputError(f"the learner {name} must take `search` first, and then its settings")
+
+    @run_by_run
+    def run(job: Job, **settings: Any) -> Answer:
+        job.settle_budget(job.effort.budget)
+        search = Search(job)
+        with blaming(name):
+            returned = function(search, **settings)
+            if search.recommendation is None and returned is not None:
+                search.recommend(returned)
+            if search.recommendation is None:
+                raise LearnerError(
+                    f"recommended nothing on a budget of {job.budget:,}: call "
+                    "search.recommend(decision), or give a budget that pays for its first batch"
+                )
+        return Answer(Plan(job.problem, search.recommendation))
+
+    return Learner(name, with_settings(run, parameters[1:], name, function))
+
+
+def _ask_tell(source: Any, name: str) -> Learner:
+    kind = source if isinstance(source, type) else type(source)
+    prepares = issubclass(kind, SearchLearner) and hasattr(kind, "run_on")
+
+    def supplied(problem: Problem) -> dict[str, Any]:
+        own = None if source is kind else getattr(source, "space", None)
+        return {"space": _common_space(own, problem.space)}
+
+    def runner(learner: Any, problem: Problem) -> Any:
+        return learner if prepares else AskTell(space=problem.space, own=Constant(learner))
+
+    run = _run(source, name, kind if prepares else AskTell, ["space"], supplied, runner)
+    return Learner(name, run, DIFFERENTIABLE if issubclass(kind, Pathwise) else ANY)
+
+
+def _common_space(own: Any, space: Space) -> Space:
+    """The learner's own space if it is a part of the problem's, as a way to narrow a search."""
+    if not (isinstance(own, Space) and own.bounded):
+        return space
+    if own.dimension != space.dimension:
+        raise InputError(
+            f"its space has {own.dimension} coordinates, and the problem's has "
+            f"{space.dimension}: leave `space` out"
+        )
+    if np.array_equal([own.low, own.high], [space.low, space.high]):
+        return space
+    if not space.contains(own.projected(np.array(own.region))).all():
+        raise InputError("its space reaches outside the problem's: leave `space` out")
+    return own
+
+
+def _act_update(source: Any, name: str) -> Learner:
+    kind = source if isinstance(source, type) else type(source)
+    fields = {field.name: field.default for field in fields_of(source)}
+
+    def supplied(problem: Problem) -> dict[str, Any]:
+        assert problem.control is not None
+        process = problem.control.process
+        sizes = {"states": math.prod(process.table_shape or ()), "actions": process.actions}
+        if "features" in fields:
+            sizes["features"] = feature_count(process)
+        for key, size in sizes.items():
+            if source is not kind and fields.get(key) not in (None, size):
+                raise InputError(f"{key} is {fields[key]}, and the process has {size}: give that")
+        return sizes
+
+    def runner(learner: Any, problem: Problem) -> ControlLearner:
+        return ActUpdate(own=Constant(learner))
+
+    run = _run(source, name, ActUpdate, ["states", "actions", "features"], supplied, runner)
+    return Learner(name, run, PROCESS if issubclass(kind, NeuralSMART) else TABULAR_PROCESS, EPOCHS)
+
+
+def _run(
+    source: Any,
+    name: str,
+    runs_as: Any,
+    reserved: list[str],
+    supplied: Callable[[Problem], dict[str, Any]],
+    runner: Callable[[Any, Problem], Any],
+) -> Callable[..., list[Answer]]:
+    """The run of a class or an instance. Its settings are its fields, and those of `run_on`.
+
+    Args:
+        runs_as: the class of what `runner` gives.
+        reserved: the fields whose values the problem has `supplied`.
+    """
+    fields = {field.name: field for field in fields_of(source)}
+    options = {option.name: option for option in parameters_of(runs_as.run_on)[2:]}
+
+    def run(job: Job, **settings: Any) -> list[Answer]:
+        with blaming(name):
+            given = (supplied(job.problem) | settings).items()
+            learner = configured(source, {key: value for key, value in given if key in fields})
+            chosen = {key: getattr(learner, key, None) for key in options.keys() & fields.keys()}
+            chosen |= {key: value for key, value in settings.items() if key in options}
+            return runner(learner, job.problem).run_on(job, **chosen)
+
+    own = [field for key, field in fields.items() if key not in reserved]
+    return with_settings(run, [*options.values(), *own], name, source)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from experiments import plots
-    from experiments.comparison.driver import compare
+    from experiments.comparing import compare
     from experiments.comparison.results import load_run
     from experiments.files.policies import load_policy, save_policy
     from experiments.fitting import fit
     from experiments.scenarios import load_scenario
 
 _HOMES = {
-    "compare": "comparison.driver",
+    "compare": "comparing",
     "fit": "fitting",
     "load_policy": "files.policies",
     "load_run": "comparison.results",

@@ -1,12 +1,12 @@
 """Who searches: the learners, and `optimize`, which runs one of them."""
 
+from learners.contract import check
 from learners.control.interface import ControlLearner
 from learners.control.mcat import MCAT
 from learners.control.neural_smart import NeuralSMART
 from learners.control.smart import SMART
 from learners.errors import LearnerError
 from learners.optimization import Recommendation, optimize
-from learners.own.contract import check
 from learners.search.annealing import Annealing
 from learners.search.automata import Automata
 from learners.search.driver import SearchLearner

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from experiments import comparing
 from experiments.commands.terminal import print_result, progress_bar, resumable
-from experiments.comparison import driver
 from experiments.settings import parse_settings
 
 
@@ -19,7 +19,7 @@ def compare(
 ) -> None:
     settings = parse_settings(assignments)
     with resumable("cells", out), progress_bar("Comparing") as progress:
-        comparison = driver.compare(
+        comparison = comparing.compare(
             scenarios, learners, settings=settings, out=out, progress=progress, **options
         )
     print_result(comparison, as_json)

@@ -67,7 +67,7 @@ def _keep(
     seconds: float,
 ) -> None:
     """Write the result, and its trace as a comparison of one cell and one run."""
-    from experiments.comparison.driver import write_tables  # pandas and Matplotlib import slowly
+    from experiments.comparing import write_tables  # pandas and Matplotlib import slowly
     from experiments.comparison.results import Comparison
     from experiments.report import optimization_page
 

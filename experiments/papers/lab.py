@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.comparison.driver import compare
+from experiments.comparing import compare
 from experiments.comparison.grid import Learners, Scenarios
 from experiments.comparison.results import Comparison
 from experiments.papers.outcomes import scaled

@@ -1,1 +1,1 @@
-"""A learner of one's own: the forms that it may take, and the checker of its contract."""
+"""A learner of one's own: the forms that it may take, and its settings."""

@@ -11,7 +11,17 @@ from jaxsim.core.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_TAKEN = "model learner budget seed baseline duration warmup memory progress".split()
+_TAKEN = [
+    "model",
+    "learner",
+    "budget",
+    "seed",
+    "baseline",
+    "duration",
+    "warmup",
+    "memory",
+    "progress",
+]
 _PLAIN = (int, float, bool, str)
 
 

@@ -138,7 +138,8 @@ def starts(job: Job, start: Any) -> NDArray[Any]:
     points = np.atleast_2d(np.array(start, float))
     if points.shape[1] != space.dimension:
         raise InputError(
-            f"start: [{show(points)}] has {points.size} values: give {space.dimension} ({space.name})"
+            f"start: [{show(points)}] has {points.size} values: "
+            f"give {space.dimension} ({space.name})"
         )
     return np.resize(points, (len(job.runs), space.dimension))
 

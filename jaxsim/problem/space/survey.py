@@ -56,7 +56,7 @@ def survey(
         given=given,
         rows=rows,
         conditioned=_conditioned(rows),
-        faces=rows.take((room & (rows.low < rows.high))),
+        faces=rows.take(room & (rows.low < rows.high)),
         corners=corners,
         basis=basis,
         anchors=np.array(anchors)[sound],

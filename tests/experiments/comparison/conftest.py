@@ -1,7 +1,6 @@
 import pytest
 
-from experiments import report
-from experiments.comparison import driver
+from experiments import comparing, report
 from tests.experiments.comparison import toys
 
 
@@ -19,11 +18,11 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def started(monkeypatch):
     """The learner of each cell that is run."""
-    labels, run_cell = [], driver.run_cell
+    labels, run_cell = [], comparing.run_cell
 
     def spy(cell, *arguments):
         labels.append(cell.learner)
         return run_cell(cell, *arguments)
 
-    monkeypatch.setattr(driver, "run_cell", spy)
+    monkeypatch.setattr(comparing, "run_cell", spy)
     return labels

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from experiments import compare, load_run
-from experiments.comparison import cluster, driver
+from experiments import compare, comparing, load_run
+from experiments.comparison import cluster
 from tests.experiments.comparison.toys import SMALL, assert_same, solved_bowl
 from tests.support import simoptax
 
@@ -29,13 +29,13 @@ def sweep(cells=CELLS, **options):
 
 def announcing_sweep(out):
     """Prints the number of each cell as it starts."""
-    run_cell = driver.run_cell
+    run_cell = comparing.run_cell
 
     def announce(cell, *arguments):
         print(cell.swept["temperature"] - 1, flush=True)
         return run_cell(cell, *arguments)
 
-    driver.run_cell = announce
+    comparing.run_cell = announce
     sweep(out=out)
 
 

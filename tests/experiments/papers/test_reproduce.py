@@ -5,8 +5,8 @@ import json
 import pandas as pd
 import pytest
 
+from experiments import comparing as comparison
 from experiments import load_run, report
-from experiments.comparison import driver as comparison
 from experiments.papers.driver import PAPERS
 from experiments.papers.findings import Findings, Panel, Published, Table, chart
 from experiments.papers.outcomes import exceeds

@@ -64,7 +64,8 @@ def claims(rows: Rows, iterations: int) -> list[Claim]:
 
 def _paths(study: Study, size: _Size, seed: int) -> Picture:
     points = study.run.progress[study.run.progress["run"] == 0]
-    figure, plant, paths = blank(9), study.run.problem(_PLANT), {}
+    figure, plant = blank(9), study.run.problem(_PLANT)
+    paths: dict[str, Any] = {}
     options: dict[str, Any] = {"replications": 8, "duration": size.duration, "seed": seed}
     lengths = (size.iterations, FEW[-1])
     for ax, reading, length in zip(figure.subplots(2), STEP_SIZES, lengths, strict=True):

@@ -67,7 +67,7 @@ class AskTell(driver.SearchLearner):
 
     def tell(self, state: Any, decisions: Array, scores: Array) -> Any:
         told = self.own.learner.tell(state, decisions, scores)
-        if jax.tree.structure(told) != jax.tree.structure(state):
+        if len({jax.tree.structure(told), jax.tree.structure(state)}) > 1:
             raise LearnerError("must return the new state from `tell`, in the form of the old one")
         return told
 

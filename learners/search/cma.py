@@ -18,7 +18,7 @@ from jaxsim.core.spec import Count
 from jaxsim.problem import Space
 from learners.search.search import Search
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 
 _FIRST_SPREAD, _LOCAL_SPREAD, _LAST_SPREAD = 0.25, 0.1, 1e-7  # as shares of the region
 _MOST_MEMBERS = 64  # by default
@@ -63,7 +63,7 @@ def finalists(search: Search, budget: int, population: int | None = None) -> NDA
     """Spend up to `budget` replications, and return where the descents ended, the best first."""
     space, floor, ranking = search.space, search.left - budget, int(_RANKING * budget)
     mixed = space.is_discrete.any() and not space.discrete
-    kept = floor + ranking + int(_NEIGHBOURS * budget) * mixed
+    kept = floor + ranking + int(_NEIGHBOURS * budget) * int(mixed)
     frame = _Frame.of(space, search.start)
     ends = _descend(search, frame, search.left - kept, population, local=False)
     for _ in range(_MOST_DESCENTS - 1):  # one that converged has left some budget
@@ -115,7 +115,9 @@ def _descend(
 
     centres, still, leads = [np.zeros(freedom)], 0, search.recommendation is None
     spread, seed = _LOCAL_SPREAD if local else _FIRST_SPREAD, int(search.rng.integers(2**31))
-    strategy = generations and cmaes.CMA(centres[0], spread, seed=seed, population_size=members)
+    strategy: Any = generations and cmaes.CMA(
+        centres[0], spread, seed=seed, population_size=members
+    )
     for count in counts.tolist():
         variables = np.array([strategy.ask() for _ in range(members)])
         points = frame.points(np.vstack([centres[-1], variables]))

@@ -1,7 +1,6 @@
 """EMSR runs under standard nesting wherever it appears, and comes back from disk as that."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from scipy import stats
 import jaxsim
 import learners
 from experiments import compare, load_policy, load_run, load_scenario
-from learners.search.driver import heuristic_decisions
 from tests.support import assert_agrees, simoptax
 
 FLIGHT = load_scenario("airline-1")
@@ -55,7 +53,7 @@ def test_no_baseline_overbooks_where_nobody_cancels():
 
 
 def test_searches_still_start_from_emsr():
-    starts = heuristic_decisions(SimpleNamespace(problem=FLIGHT.problem()))
+    starts = FLIGHT.problem().starts()
     assert EMSR_B.tolist() in [start.tolist() for start in starts]
 
 

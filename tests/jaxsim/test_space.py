@@ -30,9 +30,10 @@ def test_projections_and_samples_are_allowed_and_stay_put(space):
 
 @pytest.mark.parametrize("space", SPACES[2:5])
 def test_a_real_projection_is_the_nearest_point(space):
-    constraints = [{"type": "ineq", "fun": np.diff}] if space.ordered else []
-    if space.total is not None:
-        constraints.append({"type": "ineq", "fun": lambda x: space.total - x.sum()})
+    [part] = space.parts
+    constraints = [{"type": "ineq", "fun": np.diff}] if part.ordered else []
+    if part.total is not None:
+        constraints.append({"type": "ineq", "fun": lambda x: part.total - x.sum()})
     for point in np.random.default_rng(2).normal(2, 3, (10, space.dimension)):
         nearest = optimize.minimize(
             lambda x, point=point: ((x - point) ** 2).sum(),

@@ -353,13 +353,13 @@ class Space(Pytree):
 
     def _violations(self, decisions: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
         """Each rule, in words, with the decisions that break it."""
-        rules = {}
+        rules: dict[str, NDArray[np.bool_]] = {}
         with np.errstate(invalid="ignore", over="ignore"):
             for part, slot in zip(self.parts, self.slots, strict=True):
                 rules |= part.violations(slot.of(decisions))
             if self.linear:
                 misses = self.linear.given.misses(decisions.astype(float), self.is_discrete)
-                for row in np.flatnonzero(misses.reshape(-1, misses.shape[-1]).any(0)):
+                for row in np.flatnonzero(misses.reshape(-1, misses.shape[-1]).any(0)).tolist():
                     words = self.linear.given.in_words(row, self.labels)
                     rules[f"must satisfy {words}"] = misses[..., row]
         return rules

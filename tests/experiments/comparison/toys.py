@@ -6,8 +6,9 @@ import pandas as pd
 
 import jaxsim
 from jaxsim.problem import Control, Exact, Plan, Solution, with_table
-from learners.job import Answer
-from learners.table import LEARNERS, Entry
+from learners.answer import Answer
+from learners.learner import Learner
+from learners.table import LEARNERS
 from tests.support import bowl
 
 SPACE = jaxsim.integers("point", [0, 0], [9, 6])
@@ -27,7 +28,7 @@ def solved_bowl(centre=(6.25, 2.0), direction="min"):
 
 
 def register(monkeypatch, run, counts="replications"):
-    monkeypatch.setitem(LEARNERS, run.__name__, Entry(run, LEARNERS["automata"].need, counts))
+    monkeypatch.setitem(LEARNERS, run.__name__, Learner(run.__name__, run, counts=counts))
 
 
 def walk(job, *, path: tuple[tuple[int, ...], ...] = ((0, 0), (4, 2), (6, 2)), stride: int = 10):

@@ -11,7 +11,7 @@ import pytest
 import jaxsim
 import learners
 from experiments import load_scenario
-from jaxsim.engine import batch, devices, hardware
+from jaxsim.engine import compiled, devices, hardware
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.calls import Calls
 from jaxsim.engine.hardware import Hardware
@@ -32,7 +32,7 @@ DURATIONS = {
 
 
 def watched_calls():
-    return mock.patch.object(batch, "run_call", wraps=batch.run_call)
+    return mock.patch.object(compiled, "run_call", wraps=compiled.run_call)
 
 
 def lanes(call):
@@ -52,7 +52,7 @@ def test_an_accelerators_layout_gives_the_same_numbers_and_lowers_for_cuda(name)
     assert [lanes(call) for call in spy.call_args_list] == [48 * 48]
 
     arguments, static = spy.call_args
-    leaves = jax.jit(lambda: jax.tree.leaves(batch.run_call(*arguments, **static)))
+    leaves = jax.jit(lambda: jax.tree.leaves(compiled.run_call(*arguments, **static)))
     text = jax.export.export(leaves, platforms=["cuda"])().mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)

@@ -14,6 +14,7 @@ import pytest
 from experiments import compare, comparing, load_run
 from experiments.comparison import cluster
 from tests.experiments.comparison.toys import SMALL, assert_same, solved_bowl
+from tests.learners.own import strangers
 from tests.support import simoptax
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
@@ -23,8 +24,11 @@ CELLS = 24
 
 
 def sweep(cells=CELLS, **options):
-    settings = {"temperature": range(1, cells + 1)}
-    return compare(solved_bowl(), "annealing", settings=settings, **SMALL, **options)
+    """Half of the cells have a shipped learner, and half a user's."""
+    values = range(1, cells // 2 + 1)
+    settings = {"annealing.temperature": values, "random_search.batch": values}
+    entrants = [strangers.random_search, "annealing"]
+    return compare(solved_bowl(), entrants, settings=settings, **SMALL, **options)
 
 
 def announcing_sweep(out):
@@ -32,7 +36,8 @@ def announcing_sweep(out):
     run_cell = comparing.run_cell
 
     def announce(cell, *arguments):
-        print(cell.swept["temperature"] - 1, flush=True)
+        [value] = cell.swept.values()
+        print(value - 1 + ("annealing" in cell.learner) * CELLS // 2, flush=True)
         return run_cell(cell, *arguments)
 
     comparing.run_cell = announce
@@ -92,6 +97,17 @@ def test_two_workers_agree_with_one_process_although_one_is_killed(workers, tmp_
     assert started == []
     assert_same(spread, sweep(8))
     assert_same(load_run(tmp_path / "run"), spread)
+
+
+def test_workers_need_no_copy_of_a_learners_file(workers, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(Path(strangers.__file__).read_text())
+    entrants = ["mine.py:raises", "mine.py:random_search"]
+    options = {"runs": 2, "budget": 512, "replications": 16}
+    spread = compare(solved_bowl(), entrants, scheduler=workers.scheduler_address, **options)
+    assert "raised KeyError" in spread.failures[0]
+    assert spread.summary["status"].tolist() == ["failed", "finished"]
+    assert_same(spread, compare(solved_bowl(), entrants, **options))
 
 
 def test_an_unreachable_scheduler_gets_a_message(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ from jaxsim.core.errors import (
     InputError,
     NoExactSolution,
     NoVarianceWarning,
+    RareEventWarning,
     SimulationError,
 )
 from jaxsim.core.pytree import static
@@ -87,6 +88,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Product",
+    "RareEventWarning",
     "Ratio",
     "SimulationError",
     "Simulator",

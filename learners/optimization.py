@@ -18,6 +18,7 @@ from jaxsim.random.stream import Purpose, root_key
 from learners import report
 from learners.answer import Answer
 from learners.job import Checkpoint, Job, Run
+from learners.learner import Learner
 from learners.search import guarantee
 from learners.table import find
 
@@ -93,8 +94,8 @@ def optimize(
         settings: the learner's own.
     """
     problem = as_problem(model)
-    name, _, _, counts = find(learner, problem)
-    baselines = _baselines(problem, name, baseline)
+    name, _, _, counts = found = find(learner, problem)
+    baselines = _baselines(problem, found, settings, baseline)
     engine = Engine(problem, duration, warmup, memory)
     [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
 
@@ -120,12 +121,19 @@ def optimize(
     )
 
 
-def _baselines(problem: Problem, learner: str, baseline: Any) -> dict[str, Plan]:
+def _baselines(
+    problem: Problem, learner: Learner, settings: Mapping[str, Any], baseline: Any
+) -> dict[str, Plan]:
+    """The user's decision, or else each heuristic and variant that is not the learner itself."""
     if baseline is not None:
         given = baseline if isinstance(baseline, Mapping) else np.ravel(baseline)
         return {"baseline": Plan(problem, problem.space.one(given))}
-    plans = {name: problem.plan(name) for name in problem.heuristics if name != learner}
+    rules: list[tuple[str, str, Mapping[str, Any]]] = [(n, n, {}) for n in problem.heuristics]
     for name, heuristic in problem.heuristics.items():
-        for label, settings in heuristic.variants.items():
-            plans[f"{name}, {label}"] = problem.plan(name, **settings)
-    return plans
+        rules += [(f"{name}, {label}", name, own) for label, own in heuristic.variants.items()]
+    chosen = {**learner.defaults, **learner.checked(settings)}
+    return {
+        label: problem.plan(name, **own)
+        for label, name, own in rules
+        if name != learner.name or repr({**learner.defaults, **own}) != repr(chosen)
+    }

@@ -46,7 +46,7 @@ def gap(problem: Problem, plan: Plan) -> Finding:
             if declared
             else Finding()
         )
-    objective = problem.objective
+    objective, words = problem.objective, problem.space.name.replace("_", " ")
     optimum = float(np.asarray(best.metrics[objective.name]))
     short = objective.sign * (optimum - value)
     share = f" ({abs(short / optimum):.3%})" if optimum else ""
@@ -55,11 +55,16 @@ def gap(problem: Problem, plan: Plan) -> Finding:
         note = f"Its exact value, {value:.7g}, {'is' if best.proven else 'equals'} {name}."
     else:
         if short < 0 and best.proven:  # only another policy family can be better
-            name += f" of {problem.space.name.replace('_', ' ')}"
+            name += f" of {words}"
         note = (
             f"Its exact value is {value:.7g}: {abs(short):.3g}{share} "
             f"{'short of' if short >= 0 else 'beyond'} {name}, {optimum:.7g}."
         )
+        attained = exact_value(problem, best.decision)
+        if attained is not None and objective.sign * (optimum - attained) > 1e-6 * abs(optimum):
+            note += (
+                f" That optimum is over all policies; the best {words} known give {attained:.7g}."
+            )
     exact = {"value": value, "optimum": optimum, "gap": short, "proven": best.proven}
     return Finding((note,), {"exact": exact | {"decision": np.asarray(best.decision).tolist()}})
 

@@ -39,6 +39,10 @@ class NoVarianceWarning(IntervalWarning):
     """All replications were equal, which does not make their value exact."""
 
 
+class RareEventWarning(IntervalWarning):
+    """The value hangs on events that the replications met too seldom, or not at all."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one if any is near."""
     options = list(known)

@@ -1,5 +1,6 @@
-"""Reasons to doubt a confidence interval: a run that is too short, and samples with no spread."""
+"""Reasons to doubt a confidence interval: too short a run, rare events, and no spread."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,16 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from jaxsim.core.errors import DriftWarning, NoVarianceWarning
+from jaxsim.core.errors import DriftWarning, NoVarianceWarning, RareEventWarning
 from jaxsim.core.statistics import Estimate, all_equal, mean_and_error, rarest_seen
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import samples_of
 from jaxsim.engine.replication import Outcome
-from jaxsim.problem import Ratio, SteadyState, show
+from jaxsim.problem import RareEvent, Ratio, SteadyState, show
 
 _FALSE_DRIFT = 1e-5  # the chance that an evaluation warns although nothing drifts
 _ROUNDING = 1e-4  # a share of a value that is not worth a warning
 _LONGEST_WARMUP = 1e10  # steps that a remedy may name
+_FEW, _ENOUGH = 5, 100  # occurrences of an event in all replications together
+_MANY = 100  # replications, of which no single one should make half of the variance
+_MODEL_CHECKS, _SAMPLE_CHECKS = 3, 20  # of the best decisions
 
 
 def drifting(outcome: Outcome, replications: int, decisions: int) -> list[str]:
@@ -41,30 +45,98 @@ def doubts(
     drifts: list[str],
 ) -> list[Warning]:
     """Return a warning for each reason to doubt the intervals of an evaluation."""
+    order = np.argsort(-engine.problem.objective.sign * value.mean)  # the best are checked first
+    best, ranked = decisions[order], value.at(order)
     found = (
-        _transient(engine, decisions, value) or _drift(drifts),
+        _transient(engine, best, ranked) or _drift(engine, decisions, drifts),
+        _rare_event(engine, best[:_MODEL_CHECKS], ranked, samples.shape[1])
+        or _outlier(best, samples[order[:_SAMPLE_CHECKS]]),
         _no_spread(engine, decisions, samples),
     )
     return [doubt for doubt in found if doubt]
 
 
-def _drift(names: list[str]) -> DriftWarning | None:
+def _times(engine: Engine, decisions: NDArray[Any]) -> tuple[float, float]:
+    """The warm-up and the measured time of a replication, at the model's usual pace."""
+    plan, length = engine.schedule(decisions), engine.problem.length
+    assert isinstance(length, SteadyState)
+    return plan.warmup_steps / length.steps_per_time, plan.measured_steps / length.steps_per_time
+
+
+def _rounded_up(time: float) -> str:
+    unit = 10.0 ** math.floor(math.log10(time))
+    return f"{math.ceil(time / unit) * unit:,.12g}"
+
+
+def _drift(engine: Engine, decisions: NDArray[Any], names: list[str]) -> DriftWarning | None:
     if not names:
         return None
     return DriftWarning(
         f"{names[0]} differs between the halves of the measured period, so the system had "
-        "not settled and the intervals may be off: give a longer warmup."
+        "not settled and the intervals may be off: give a longer warmup, such as "
+        f"{_rounded_up(3 * sum(_times(engine, decisions)))}."
+    )
+
+
+def _rare_event(
+    engine: Engine, decisions: NDArray[Any], value: Estimate, replications: int
+) -> RareEventWarning | None:
+    """Ask the model what these runs may have missed, or not yet have settled into."""
+    length = engine.problem.length
+    if not isinstance(length, SteadyState) or length.rare_events is None:
+        return None
+    for index, decision in enumerate(decisions):
+        warmup, duration = _times(engine, decision[None])
+        harmless = value.half_width[index] / 2 + _ROUNDING * abs(value.mean[index]) + 1e-12
+        for event in length.rare_events(decision, replications * duration / _FEW):
+            if reason := _missed(event, warmup, duration, replications, harmless):
+                solver = ", or use solve if it applies" * (engine.problem.exact is not None)
+                return RareEventWarning(
+                    f"{event.name} make up about {event.effect:.2g} of the value of decision "
+                    f"[{show(decision)}], which the interval may miss. {reason}{solver}."
+                )
+    return None
+
+
+def _missed(
+    event: RareEvent, warmup: float, duration: float, replications: int, harmless: float
+) -> str | None:
+    expected = replications * duration / event.gap
+    if expected < 1.001 * _FEW and event.effect / math.sqrt(max(1, expected)) > harmless:
+        return (
+            f"All replications together expect {expected:.2g} of them: give a duration of "
+            f"{_rounded_up(_ENOUGH * event.gap / replications)} or more"
+        )
+    if event.settling:  # the mean of a decay from the end of the warm-up to that of the run
+        spans = duration / event.settling
+        unsettled = math.exp(-warmup / event.settling) * -math.expm1(-spans) / spans
+        if event.effect * unsettled > harmless:
+            return (
+                "The runs are too short to forget that they began without one: give a warmup of "
+                f"{_rounded_up(20 * event.settling)} or more"
+            )
+    return None
+
+
+def _outlier(decisions: NDArray[Any], samples: NDArray[Any]) -> RareEventWarning | None:
+    squares = (samples - samples.mean(1, keepdims=True, dtype=float)) ** 2
+    dominated = (2 * squares.max(1) > squares.sum(1)) & ~all_equal(samples)
+    if samples.shape[1] < _MANY or not dominated.any():
+        return None
+    return RareEventWarning(
+        f"one of the {samples.shape[1]:,} replications of decision "
+        f"[{show(decisions[dominated.argmax()])}] makes over half of the variance, so the mean "
+        "hangs on rare events and the interval may be too narrow: give more replications."
     )
 
 
 def _transient(engine: Engine, decisions: NDArray[Any], value: Estimate) -> DriftWarning | None:
     """A bias of a quarter of the half width takes the coverage from 95% to 92%."""
     harmless = value.half_width / 4 + _ROUNDING * abs(value.mean) + 1e-12
-    order = np.argsort(-engine.problem.objective.sign * value.mean)  # the best are checked first
-    bias = engine.transient(decisions[order])
-    if not (biased := abs(bias) > harmless[order]).any():
+    bias = engine.transient(decisions)
+    if not (biased := abs(bias) > harmless).any():
         return None
-    index, length = order[biased.argmax()], engine.problem.length
+    index, length = biased.argmax(), engine.problem.length
     assert isinstance(length, SteadyState)
     decision, remedy = decisions[index : index + 1], "use solve, since no warmup would remove that"
     for steps in 10 ** np.arange(1, np.log10(_LONGEST_WARMUP), 0.5):
@@ -74,7 +146,7 @@ def _transient(engine: Engine, decisions: NDArray[Any], value: Estimate) -> Drif
             break
     return DriftWarning(
         f"the run is too short for decision [{show(decision)}] to forget its start, which shifts "
-        f"its value by {bias[biased.argmax()]:+.3g} from the long-run one: {remedy}."
+        f"its value by {bias[index]:+.3g} from the long-run one: {remedy}."
     )
 
 

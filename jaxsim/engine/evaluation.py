@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -47,7 +47,8 @@ def evaluate(
 
     Args:
         replications: of each decision. This and the next two default to the model's own.
-        duration: the measured time of one replication.
+        duration: the measured time of one replication, at the model's usual pace of steps. The
+            result states the time that they took.
         warmup: the time simulated and discarded before that.
         noise: "shared" runs every decision on the same random numbers, which is faster and
             sharpens differences.
@@ -113,13 +114,22 @@ def evaluate(
 
 
 def _run_length(problem: Problem, plan: Schedule, denominators: list[float]) -> dict[str, Any]:
-    """The length that a replication had. Its time is the mean over decisions and replications."""
-    time = problem.simulator.time_in(float(np.mean(denominators))) if denominators else None
+    """The length that a replication had. Its times are means over decisions and replications.
+
+    A run is a number of steps, so its time may depend on the decision.
+    """
+
+    def time(statistic: Callable[[list[float]], Any]) -> float | None:
+        return problem.simulator.time_in(float(statistic(denominators))) if denominators else None
+
+    duration = time(np.mean)
     return {
         "steps": plan.measured_steps,
         "warmup_steps": plan.warmup_steps,
-        "duration": time,
-        "warmup": time and time * plan.warmup_steps / plan.measured_steps,
+        "duration": duration,
+        "warmup": duration and duration * plan.warmup_steps / plan.measured_steps,
+        "shortest": time(min),
+        "longest": time(max),
     }
 
 

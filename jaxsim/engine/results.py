@@ -157,7 +157,13 @@ def _length(details: Mapping[str, Any]) -> str:
         return ""
     if length["duration"] is None:
         return f" of {length['steps']:,} steps after a warm-up of {length['warmup_steps']:,}"
-    duration, warmup = (f"{float(f'{length[k]:.3g}'):,.12g}" for k in ("duration", "warmup"))
+    keys = ("duration", "warmup", "shortest", "longest")
+    duration, warmup, shortest, longest = (f"{float(f'{length[k]:.3g}'):,.12g}" for k in keys)
+    if length["longest"] > 1.25 * length["shortest"]:
+        return (
+            f" of {length['steps']:,} steps after a warm-up of {length['warmup_steps']:,}, which "
+            f"took from about {shortest} to {longest} time units, by decision"
+        )
     return f" of about {duration} time units after a warm-up of {warmup}"
 
 

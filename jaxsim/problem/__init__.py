@@ -2,7 +2,7 @@
 
 from jaxsim.problem.effort import Effort
 from jaxsim.problem.function import from_function
-from jaxsim.problem.length import Horizon, SteadyState
+from jaxsim.problem.length import Horizon, RareEvent, SteadyState
 from jaxsim.problem.objective import Objective
 from jaxsim.problem.policies import (
     TABLE,
@@ -41,6 +41,7 @@ __all__ = [
     "PlainFunction",
     "Plan",
     "Problem",
+    "RareEvent",
     "Ratio",
     "Simulator",
     "Solution",

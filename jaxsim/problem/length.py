@@ -1,10 +1,10 @@
 """How long a replication runs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,15 @@ _MOST_STEPS = 1_000_000  # within a horizon in time, by default
 _ROUNDING = 1e-6  # of a horizon in time: ten steps of 0.1 end at 1
 
 
+class RareEvent(NamedTuple):
+    """Something that a model knows a short run may miss."""
+
+    name: str  # a plural, as in "failures of machine 2"
+    gap: float  # the mean time from one to the next
+    effect: float  # about how much they add to or take from the long-run objective
+    settling: float = 0.0  # the time that a run takes to forget whether it began with one
+
+
 @dataclass(frozen=True)
 class SteadyState:
     """A system that runs for ever. Times are in the model's own unit."""
@@ -25,6 +34,10 @@ class SteadyState:
     steps_per_time: float = 1.0
     whole_blocks: bool = field(default=False, repr=False)
     """Whether both times are rounded up to whole blocks, as a layout tuned to its block needs."""
+    rare_events: Callable[[NDArray[Any], float], Iterable[RareEvent]] | None = field(
+        default=None, repr=False
+    )
+    """Maps a decision and a gap to what a run may miss. A tail is cut to recur at that gap."""
 
 
 @dataclass(frozen=True, init=False)

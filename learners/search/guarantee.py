@@ -11,7 +11,10 @@ from learners.answer import Answer, Guarantee
 from learners.search.ranking import Doubt, Race
 
 WHOLE_SPACE = "the whole space"
-_DECLARE = "To allow for such events, give the Objective its bounds or its largest_event."
+_DECLARE = (
+    "Use solve where it applies. In a Problem of your own, the Objective's bounds or "
+    "largest_event allow for such events."
+)
 
 
 def of(race: Race, covers: str, budgeted: bool = True) -> Guarantee:

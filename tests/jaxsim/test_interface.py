@@ -1,4 +1,4 @@
-"""What a user can declare of a problem: derivative, solver, heuristic, discount, horizon, effort."""
+"""What a problem can declare: derivative, solver, heuristic, discount, horizon, effort."""
 
 import jax
 import jax.numpy as jnp

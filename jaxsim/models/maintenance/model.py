@@ -5,8 +5,9 @@ Marchalleck, Das and Gosavi (Self-improving factory simulation, 1997).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from jaxsim.problem import (
     Objective,
     Plan,
     Problem,
+    RareEvent,
     Space,
     SteadyState,
     controlled,
@@ -93,14 +95,27 @@ class Maintenance(System):
         warmup = 30 * life + 20 * room + min(room**2, 200 * room)
         # The packed layout counts by the block. Every family runs as long, so that they pair up.
         duration = max(20_000, 10 * warmup) / pace
-        return SteadyState(duration, warmup / pace, pace, whole_blocks=self._packs)
+        stoppages = partial(self._stoppages, cycle=life / pace)
+        return SteadyState(
+            duration, warmup / pace, pace, whole_blocks=self._packs, rare_events=stoppages
+        )
+
+    def _stoppages(self, decision: Any, gap: float, *, cycle: float) -> Iterator[RareEvent]:
+        """The failures of a machine that is left to fail every `cycle`, and its longest repairs."""
+        yield RareEvent("failures", cycle, self._stoppage_cost() / cycle, settling=cycle / 3)
+        if cycle < gap:
+            lost = self._sales_rate * self.repair.excess(0, cycle / gap)
+            yield RareEvent("the longest repairs", gap, lost / cycle)
+
+    @property
+    def _sales_rate(self) -> float:
+        return sum(product.demand_rate * product.revenue for product in self.products)
 
     def _stoppage_cost(self) -> float:
         """Return the cost of a repair or a maintenance of mean length in which no demand is met."""
-        sales = sum(product.demand_rate * product.revenue for product in self.products)
         return max(
-            self.repair_cost + sales * self.repair.mean,
-            self.maintenance_cost + sales * self.maintenance.mean,
+            self.repair_cost + self._sales_rate * self.repair.mean,
+            self.maintenance_cost + self._sales_rate * self.maintenance.mean,
             *(product.revenue for product in self.products),
         )
 

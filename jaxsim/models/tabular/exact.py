@@ -30,7 +30,7 @@ class Matrices(NamedTuple):
     def _expected(self, amounts: NDArray[np.float64]) -> NDArray[np.float64]:
         return (self.probabilities * amounts).sum(-1)
 
-    def _evaluate(self, policy: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def gain_and_bias(self, policy: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return each state's gain g and bias h: g = Pg, and h = r − gτ + Ph.
 
         One class is solved at a time, so a state takes no rounding error from one it cannot reach.
@@ -53,12 +53,12 @@ class Matrices(NamedTuple):
         return gain, bias
 
     def value(self, policy: NDArray[Any]) -> dict[str, float]:
-        return {"reward_rate": self._evaluate(policy)[0][0]}
+        return {"reward_rate": self.gain_and_bias(policy)[0][0]}
 
     def _improved(self, policy: NDArray[Any]) -> NDArray[Any]:
         """Return the policy after one step of improvement: in gain if possible, else in bias."""
         reward, time = self._expected(self.rewards), self._expected(self.times)
-        (gain, bias), states = self._evaluate(policy), np.arange(len(policy))
+        (gain, bias), states = self.gain_and_bias(policy), np.arange(len(policy))
         reach = self.probabilities @ gain
         doubt = _GAIN_RESOLUTION * (self.probabilities @ abs(gain))
         best_reach = reach + doubt >= (reach - doubt).max(0)

@@ -111,6 +111,7 @@ class Tabular(Model):
         leaving = 1 - probabilities.diagonal(axis1=1, axis2=2)
         warmup = min(1e6, 200 + 5 * states**2 + 20 / leaving[leaving > 1e-9].min(initial=1))
         steps, pace = max(10_000, 5 * warmup), 1 / (probabilities * times).sum(-1).mean()
+        rare = partial(transient.rare_transitions, matrices)
         return controlled(
             Control(
                 process,
@@ -123,7 +124,7 @@ class Tabular(Model):
             table_policy,
             integers(TABLE.name, [0] * states, actions - 1, natural="both"),
             Objective("reward_rate", "max", "per unit time"),
-            SteadyState(steps / pace, warmup / pace, pace),
+            SteadyState(steps / pace, warmup / pace, pace, rare_events=rare),
             budget=max(2000, round(1e9 / (steps * states.bit_length()))),
             exact=exact,
             family=TABLE,

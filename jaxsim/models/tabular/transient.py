@@ -1,4 +1,4 @@
-"""How far a run of finite length is from the long run, exactly, by squaring the chain."""
+"""How far a run of finite length is from the long run, by squaring the chain."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.models.tabular.exact import Matrices
+from jaxsim.problem import RareEvent
 
 Chains = NDArray[np.float64]  # [policies, states, states]
 
@@ -32,6 +33,26 @@ def bias(matrices: Matrices, policies: NDArray[Any], warmup: int, steps: int) ->
     return found
 
 
+def rare_transitions(matrices: Matrices, policy: NDArray[Any], gap: float) -> list[RareEvent]:
+    """Return the transitions of greatest consequence, as many as together recur at that gap.
+
+    The consequence of one is r − gτ + h(next state) − h(state), whose long-run mean is 0.
+    """
+    chain, rewards, times = (x[policy, np.arange(len(policy))] for x in matrices)
+    gain, bias = matrices.gain_and_bias(policy)
+    flows = _limit(chain[None])[0, 0][:, None] * chain
+    flows /= (flows * times).sum()  # per unit time
+    sizes = rewards - gain[:, None] * times + bias - bias[:, None]
+    order = np.argsort(-abs(np.where(flows > 0, sizes, 0)), axis=None)
+    rare = order[flows.flat[order].cumsum() <= 1 / gap]
+    effects = flows.flat[rare] * sizes.flat[rare]
+    if not effects.any():
+        return []
+    state, following = np.unravel_index(rare[abs(effects).argmax()], chain.shape)
+    name = f"transitions such as that from state {state} to state {following}"
+    return [RareEvent(name, 1 / flows.flat[rare].sum(), abs(effects.sum()))]
+
+
 def _squared(chains: Chains) -> Chains:
     square = chains @ chains
     square[square < 1e-100] = 0  # subnormal numbers are slow
@@ -52,10 +73,15 @@ def _run_rate(chains: Chains, amounts: NDArray[Any], warmup: int, steps: int) ->
 
 def _long_run_rate(chains: Chains, amounts: NDArray[Any]) -> NDArray[Any]:
     """Each recurrent class's rate, weighted by the chance of ending in it."""
+    reward, time = np.moveaxis((limit := _limit(chains)) @ amounts, -1, 0)
+    return (limit[:, 0] * reward / time).sum(-1)
+
+
+def _limit(chains: Chains) -> Chains:
+    """The long-run share of steps in each state, from each state."""
     limit = (chains + np.eye(chains.shape[1])) / 2  # the same limit, and never periodic
     for _ in range(200):
         limit, before = _squared(limit), limit
         if np.allclose(limit, before, rtol=1e-10, atol=0):
             break
-    reward, time = np.moveaxis(limit @ amounts, -1, 0)
-    return (limit[:, 0] * reward / time).sum(-1)
+    return limit

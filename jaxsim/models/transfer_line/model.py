@@ -1,5 +1,7 @@
 """The transfer line of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 3)."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,7 +12,16 @@ from jaxsim.core.spec import NonNegative, Spec, Whole
 from jaxsim.models.transfer_line import clock, exact, grid, parts
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT
-from jaxsim.problem import Model, Objective, Problem, Simulator, Space, SteadyState, integers
+from jaxsim.problem import (
+    Model,
+    Objective,
+    Problem,
+    RareEvent,
+    Simulator,
+    Space,
+    SteadyState,
+    integers,
+)
 from jaxsim.random.distributions import Distribution, Exponential, RandomTime
 
 _MAX_FAILURES_A_PART = 100
@@ -130,6 +141,22 @@ class TransferLine(Model):
         held = min(self.max_buffer * (len(self.machines) - 1), self.total_buffer or np.inf)
         return stop * (self.profit_per_part * self._bottleneck_rate + self.holding_cost * held)
 
+    def _stoppages(self, sizes: NDArray[Any], gap: float, *, timed: bool) -> Iterator[RareEvent]:
+        """Each machine's failures, and its longest repairs, less the time that buffers bridge.
+
+        A run that is `timed`, and not counted in parts, can begin or end within a repair.
+        """
+        rate, held = self._bottleneck_rate, float(sizes.sum())
+        loss, bridged = self.profit_per_part * rate + self.holding_cost * held, held / rate
+        for number, (machine, cycle) in enumerate(zip(self.machines, self._cycles(), strict=True)):
+            if repair := machine.repair:
+                key, settling = f"machines[{number}]", repair.mean * timed
+                effect = loss * repair.excess(bridged) / cycle
+                yield RareEvent(f"failures of {key}", cycle, effect, settling)
+                if cycle < gap:
+                    effect = loss * repair.excess(bridged, cycle / gap) / cycle
+                    yield RareEvent(f"the longest repairs of {key}", gap, effect)
+
     def problem(self) -> Problem:
         space, rates = self._space(), self._rates()
         before_service = self.blocking == "before_service"
@@ -144,7 +171,10 @@ class TransferLine(Model):
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
             pace = simulator.clock_rate / clock.TICKS_A_STEP
-            length = SteadyState(duration, self._warmup, pace, whole_blocks=True)
+            stoppages = partial(self._stoppages, timed=True)
+            length = SteadyState(
+                duration, self._warmup, pace, whole_blocks=True, rare_events=stoppages
+            )
             affordable = _TICKS_TO_SPEND / (2 * duration * simulator.clock_rate)
         else:
             largest = self._slowest_to_fill(space)
@@ -153,7 +183,10 @@ class TransferLine(Model):
             wide = grid.GridLine(**vars(simulator))
             # One warm-up for all keeps the machines' ages common to all candidates.
             warmup, rate = float(self._warmup(largest)), self._bottleneck_rate
-            length = SteadyState(duration, warmup, rate / LOT, whole_blocks=True)
+            stoppages = partial(self._stoppages, timed=False)
+            length = SteadyState(
+                duration, warmup, rate / LOT, whole_blocks=True, rare_events=stoppages
+            )
             affordable = _VISITS_TO_SPEND / ((duration + warmup) * rate * len(self.machines))
         return Problem(
             simulator,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError, unknown
-from jaxsim.problem.space.part import Slot
+from jaxsim.problem.space.part import Slot, show
 
 
 def by_name(slots: Sequence[Slot], decision: Any) -> dict[str, Any]:
@@ -35,6 +35,45 @@ def flatten(
             count = "one number" if size == 1 else f"{size} numbers"
             raise InputError(f"{slot.name}: give {count}, not {reprlib.repr(given)}") from None
     return np.concatenate(pieces)
+
+
+def as_rows(slots: Sequence[Slot], decisions: Any) -> NDArray[np.float64]:
+    """Return one decision or a list of them, each a vector or a dict, as [decisions, D]."""
+    dimension, names = _extent(slots)
+    decisions = [decisions] if isinstance(decisions, Mapping) else decisions
+    if isinstance(decisions, Sequence) and any(isinstance(x, Mapping) for x in decisions):
+        decisions = [flatten(slots, x) if isinstance(x, Mapping) else x for x in decisions]
+    try:
+        rows = np.atleast_2d(np.asarray(decisions, float))
+    except (TypeError, ValueError):
+        raise InputError(f"give each decision as {dimension} numbers ({names})") from None
+    if rows.size == 0 and dimension > 0:
+        raise InputError(f"no decision was given: give at least one list of {names}")
+    if rows.ndim != 2 or rows.shape[1] != dimension:
+        raise InputError(
+            f"decision [{show(rows[0].ravel())}] has {rows[0].size} values: "
+            f"give {dimension} ({names})"
+        )
+    return rows
+
+
+def as_coefficients(slots: Sequence[Slot], coefficients: Any) -> NDArray[np.float64]:
+    """Return those of linear constraints as [rows, D]. In a dict, a part left out counts as 0."""
+    dimension, names = _extent(slots)
+    if isinstance(coefficients, Mapping):
+        named = {slot.name: 0 for slot in slots} | dict(coefficients)
+        coefficients = flatten(slots, named, repeat=True)
+    try:
+        matrix = np.atleast_2d(np.asarray(coefficients, float))
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.shape[1:] != (dimension,) or not matrix.size:
+        raise InputError(f"subject_to: give {dimension} coefficients ({names})")
+    return matrix
+
+
+def _extent(slots: Sequence[Slot]) -> tuple[int, str]:
+    return slots[-1].stop, ", ".join(slot.name for slot in slots)
 
 
 def labels(slot: Slot, bare: bool) -> list[str]:

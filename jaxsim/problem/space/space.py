@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -124,15 +124,7 @@ class Space(Pytree):
         Raises:
             InputError: if no decision satisfies all the constraints.
         """
-        if isinstance(coefficients, Mapping):
-            named = {part.name: 0 for part in self.parts} | dict(coefficients)
-            coefficients = naming.flatten(self.slots, named, repeat=True)
-        try:
-            matrix = np.atleast_2d(np.asarray(coefficients, float))
-        except (TypeError, ValueError):
-            matrix = np.zeros(0)
-        if matrix.shape[1:] != (self.dimension,) or not matrix.size:
-            raise InputError(f"subject_to: give {self.dimension} coefficients ({self.name})")
+        matrix = naming.as_coefficients(self.slots, coefficients)
         earlier = [self.linear.given] if self.linear else []
         return self.under(Rows.stack([*earlier, Rows.of(matrix, equal_to, at_most, at_least)]))
 
@@ -239,24 +231,7 @@ class Space(Pytree):
 
         A decision is a vector, or a dict by the names of the parts.
         """
-        decisions = [decisions] if isinstance(decisions, Mapping) else decisions
-        if isinstance(decisions, Sequence) and any(isinstance(x, Mapping) for x in decisions):
-            decisions = [
-                naming.flatten(self.slots, x) if isinstance(x, Mapping) else x for x in decisions
-            ]
-        try:
-            rows = np.atleast_2d(np.asarray(decisions, float))
-        except (TypeError, ValueError):
-            raise InputError(
-                f"give each decision as {self.dimension} numbers ({self.name})"
-            ) from None
-        if rows.size == 0 and self.dimension > 0:
-            raise InputError(f"no decision was given: give at least one list of {self.name}")
-        if rows.ndim != 2 or rows.shape[1] != self.dimension:
-            raise InputError(
-                f"decision [{show(rows[0].ravel())}] has {rows[0].size} values: "
-                f"give {self.dimension} ({self.name})"
-            )
+        rows = naming.as_rows(self.slots, decisions)
         for rule, broken in self._violations(rows).items():
             if broken.any():
                 row = broken.argmax()

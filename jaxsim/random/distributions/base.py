@@ -42,6 +42,12 @@ class Distribution(Spec):
         """Rising points from 0 to the end of the tail, between which the CDF is smooth."""
         return np.unique(np.append(0, self.quantile(special.expit(np.linspace(-30, 30, 241)))))
 
+    def excess(self, level: float, chance: float = 1.0) -> float:
+        """Return the mean of max(X − level, 0) that comes from the largest `chance` of draws."""
+        cut = max(level, float(self.quantile(1 - chance)) if chance < 1 else 0)
+        beyond = max(0.0, self.mean - float(self.survival_integral(cut)))
+        return beyond + (cut - level) * min(chance, 1 - float(self.cdf(cut * (1 - 1e-9))))
+
     def survival_integral(
         self, ends: ArrayLike, weight: Callable[[Any], Any] = np.ones_like
     ) -> NDArray[np.float64]:

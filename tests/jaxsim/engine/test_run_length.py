@@ -81,8 +81,11 @@ def test_a_model_that_counts_steps_states_the_time_that_they_took():
     result = jaxsim.evaluate(model, [0, 0], duration=1000, warmup=500)
     assert result.to_dict()["run_length"] == pytest.approx(
         {"steps": 100, "warmup_steps": 50, "duration": 200, "warmup": 100}
+        | {"shortest": 200, "longest": 200}
     )
     assert "about 200 time units after a warm-up of 100" in str(result)
+    both = jaxsim.evaluate(model, [[0, 0], [1, 1]], duration=1000, warmup=500)
+    assert "100 steps after a warm-up of 50, which took from about 200 to 1,800 time" in str(both)
 
 
 def test_a_line_states_the_whole_blocks_that_it_ran():

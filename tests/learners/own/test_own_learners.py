@@ -83,7 +83,7 @@ def test_an_ask_tell_learner_that_cannot_be_traced_is_told_so():
     @dataclass
     class Branching(Shrinking):
         def tell(self, state, decisions, scores):
-            return state if scores.max() > 0 else state
+            return super().tell(state, decisions, scores) if scores.max() > 0 else state
 
     with pytest.raises(learners.LearnerError, match=r"Branching raised .* jnp.where"):
         learners.optimize(BOWL, Branching, budget=256)

@@ -9,6 +9,7 @@ from jaxsim import integers, joint, reals
 from learners.table import LEARNERS
 from tests.support import bowl
 
+REFUSALS = {"select": "list of candidates", "samw": "candidates", "pathwise": "differentiable=True"}
 COST = jaxsim.Objective("cost", "min")
 
 
@@ -47,7 +48,9 @@ def test_auto_on_a_mixed_problem():
     servers = min(range(1, 21), key=lambda n: 3 * n + 6 * np.sqrt(300 / n))
     found = learners.optimize(mixed()).decision_by_name
     assert found["servers"] == servers == 7
-    np.testing.assert_allclose(found["speeds"], np.sqrt(300 / servers / np.array([1, 4])), rtol=0.03)
+    np.testing.assert_allclose(
+        found["speeds"], np.sqrt(300 / servers / np.array([1, 4])), rtol=0.03
+    )
 
 
 def test_auto_on_the_simplex():
@@ -74,11 +77,11 @@ def test_a_search_that_runs_away_says_so():
 @pytest.mark.parametrize("name", [k for k, v in LEARNERS.items() if v.counts == "replications"])
 def test_every_search_learner_improves_on_the_start_or_gives_its_reason(name, build):
     problem = build()
-    try:
-        result = learners.optimize(problem, name, budget=8000, baseline=problem.space.typical())
-    except jaxsim.InputError as refusal:
-        assert not isinstance(refusal, learners.LearnerError)
-        assert "auto" in str(refusal) or "candidates" in str(refusal)
+    options = {"budget": 8000, "baseline": problem.space.typical()}
+    if reason := REFUSALS.get(name):
+        with pytest.raises(jaxsim.InputError, match=reason):
+            learners.optimize(problem, name, **options)
     else:
+        result = learners.optimize(problem, name, **options)
         assert problem.space.contains(result.decision)
         assert result.details["baselines"]["baseline"]["gain"]["low"] > 0

@@ -44,12 +44,13 @@ def doubts(
     value: Estimate,
     drifts: list[str],
 ) -> list[Warning]:
-    """Return a warning for each reason to doubt the intervals of an evaluation."""
+    """Return warnings about an evaluation's intervals. Of related ones, the best informed."""
     order = np.argsort(-engine.problem.objective.sign * value.mean)  # the best are checked first
     best, ranked = decisions[order], value.at(order)
     found = (
-        _transient(engine, best, ranked) or _drift(engine, decisions, drifts),
-        _rare_event(engine, best[:_MODEL_CHECKS], ranked, samples.shape[1])
+        _transient(engine, best, ranked)
+        or _rare_event(engine, best[:_MODEL_CHECKS], ranked, samples.shape[1])
+        or _drift(engine, decisions, drifts)
         or _outlier(best, samples[order[:_SAMPLE_CHECKS]]),
         _no_spread(engine, decisions, samples),
     )

@@ -220,7 +220,7 @@ def _restored(states: Any, saved: Mapping[str, NDArray[Any]]) -> Any:
 def _checked_policies(states: Any, family: Problem) -> NDArray[Any]:
     policies, faults = jax.device_get(_recommend(states))
     if not family.space.whole:
-        faults[DIVERGED] |= ~family.space.contains(policies)
+        faults[DIVERGED] = faults[DIVERGED] | ~family.space.contains(policies)
     for message, flags in faults.items():
         if flags.any():
             raise SimulationError(message)

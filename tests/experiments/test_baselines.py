@@ -49,7 +49,12 @@ def test_a_gain_is_paired_with_emsr_under_standard_nesting(standard):
 
 
 def test_no_baseline_overbooks_where_nobody_cancels():
-    assert not load_scenario("airline-12").problem().variants
+    assert not load_scenario("airline-12").problem().heuristics["emsr-b"].variants
+
+
+def test_a_heuristic_is_compared_with_its_other_variant_and_not_with_itself():
+    baselines = learners.optimize(FLIGHT, "emsr-b", overbook=True).details["baselines"]
+    assert list(baselines) == ["emsr-a", "emsr-b", "emsr-a, overbooked"]
 
 
 def test_searches_still_start_from_emsr():

@@ -150,11 +150,11 @@ def test_the_heuristics_find_the_best_age_of_a_fine_grid(life, law):
     model = load_scenario("maintenance-1").replace(
         time_to_failure=life, maintenance_cost=2, repair_cost=9, maintenance=1, repair=4
     )
-    rules = model.problem().heuristics
-    replacement = rules["age-replacement"]()
+    plan = model.problem().plan
+    replacement = plan("age-replacement")
     assert replacement.details["cost_rate"] == pytest.approx(rates.min(), rel=1e-4)
     assert replacement.decision[0] == pytest.approx(ages[rates.argmin()], abs=0.01)
-    assert rules["cor"]().decision[0] == pytest.approx(ages[down_per_up.argmin()], abs=0.01)
+    assert plan("cor").decision[0] == pytest.approx(ages[down_per_up.argmin()], abs=0.01)
 
 
 def test_age_replacement_takes_a_bare_number():

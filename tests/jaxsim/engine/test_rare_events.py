@@ -44,9 +44,8 @@ def test_failures_that_no_run_met_and_a_duration_that_meets_them():
 def test_runs_that_are_shorter_than_a_repair():
     model = line(Exponential(mean=3e4), Exponential(mean=1e4), "before_service")
     options = {"duration": 200, "replications": 4096}
-    with warnings.catch_warnings(action="ignore", category=jaxsim.DriftWarning):
-        notes = jaxsim.evaluate(model, [5], warmup=50, **options).notes
-    assert any("began without one: give a warmup of 200,000" in note for note in notes)
+    with pytest.warns(RareEventWarning, match="began without one: give a warmup of 200,000"):
+        jaxsim.evaluate(model, [5], warmup=50, **options)
 
 
 def test_repairs_whose_mean_lies_in_their_tail():

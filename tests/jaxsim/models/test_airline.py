@@ -181,11 +181,11 @@ def test_emsr_follows_littlewood():
         return max(s for s in range(200) if stats.poisson.sf(s - 1, mean) > ratio)
 
     model = load_scenario("airline-4")  # 105, 30 and 15 requests at 100, 175 and 250
-    rules, top = model.problem().heuristics, protect(175 / 250, 15)
+    plan, top = model.problem().plan, protect(175 / 250, 15)
     a = np.array([100 - protect(100 / 175, 30) - protect(100 / 250, 15), 100 - top, 100])
-    assert rules["emsr-a"]().decision.tolist() == a.tolist()
-    assert rules["emsr-b"]().decision.tolist() == [100 - protect(100 / 200, 45), 100 - top, 100]
-    assert rules["emsr-a"](overbook=True).decision.tolist() == (a + 11).tolist()
+    assert plan("emsr-a").decision.tolist() == a.tolist()
+    assert plan("emsr-b").decision.tolist() == [100 - protect(100 / 200, 45), 100 - top, 100]
+    assert plan("emsr-a", overbook=True).decision.tolist() == (a + 11).tolist()
     assert model.problem().starts()[0].tolist() == a.tolist()
     apart = model.replace(nesting="partitioned").problem()
     assert apart.plan("emsr-a").decision.tolist() == a.tolist()

@@ -107,11 +107,11 @@ def test_prices_that_change_the_rates_leave_close_decisions_coupled():
 
 def test_pathwise_gradient_is_the_derivative_of_the_closed_form():
     plant, levels = steady(), np.array([[-5.0], [0.0], [4.0], [25.0]])
-    above, here = (jaxsim.solve(plant, levels + step).value.mean for step in (2**-12, 0))
+    above, here = (jaxsim.solve(plant, levels + step).value.mean for step in (1e-4, 0))
     engine = Engine(plant.problem())
     slopes = [engine.gradient(levels[None], KEYS, range(i, i + 4)) for i in range(0, 64, 4)]
     estimate = Estimate.of(np.array(slopes)[:, 0, :, 0], axis=0)
-    assert_agrees(estimate, (above - here) * 2**12, sharp=0.01)
+    assert_agrees(estimate, (above - here) / 1e-4, sharp=0.01)
 
 
 def test_reverse_mode_through_simulate_equals_the_engine():

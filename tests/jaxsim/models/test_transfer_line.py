@@ -83,7 +83,7 @@ def textbook_line(blocking):
         (mixed_line("before_service"), [5, 1, 2], 4000),
         (mixed_line("after_service"), [5, 0, 1], 4000),
         (textbook_line("after_service"), [5, 5], 100_000),
-        (textbook_line("before_service"), [2, 9], 60_000),
+        (textbook_line("before_service"), [2, 9], 100_000),
         (mixed_line("after_service").replace(charge_part_in_work=True), [5, 0, 1], 4000),
     ],
     ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before", "part-in-work"],

@@ -78,7 +78,8 @@ def test_a_search_that_runs_away_says_so():
 def test_every_search_learner_improves_on_the_start_or_gives_its_reason(name, build):
     problem = build()
     options = {"budget": 8000, "baseline": problem.space.typical()}
-    if reason := REFUSALS.get(name):
+    needs_bounds = name == "automata" and not problem.space.bounded
+    if reason := "finite bounds" if needs_bounds else REFUSALS.get(name):
         with pytest.raises(jaxsim.InputError, match=reason):
             learners.optimize(problem, name, **options)
     else:

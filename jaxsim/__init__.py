@@ -22,8 +22,10 @@ from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.maintenance.system import Product
 from jaxsim.models.tabular.model import Tabular
+from jaxsim.models.testbed.model import Classic
 from jaxsim.models.transfer_line.model import Machine, TransferLine
 from jaxsim.problem import (
+    Constraint,
     DecisionProcess,
     Effort,
     Exact,
@@ -36,6 +38,7 @@ from jaxsim.problem import (
     Solution,
     SteadyState,
     Transition,
+    ask,
     choices,
     controlled,
     from_function,
@@ -60,7 +63,9 @@ from jaxsim.random.stream import Stream
 
 __all__ = [
     "Airline",
+    "Classic",
     "Constant",
+    "Constraint",
     "DecisionProcess",
     "DriftWarning",
     "Effort",
@@ -102,6 +107,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "age_replacement",
+    "ask",
     "check",
     "choices",
     "controlled",

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
-from jaxsim.problem import TABLE, Family, Plan, Problem, name_beside
+from jaxsim.problem import TABLE, Family, Plan, Problem, asked_like, name_beside
 from learners.control.network import NETWORKS
 from learners.planning.tables import TABLE_BY_PERIOD
 
@@ -32,4 +32,5 @@ def plan_in(problem: Problem, name: str, decision: NDArray[Any]) -> Plan:
             refusals.append(refusal)
     if not built:
         raise refusals[0]
-    return Plan(min(built, key=lambda found: found.space.dimension != len(decision)), decision)
+    found = min(built, key=lambda found: found.space.dimension != len(decision))
+    return asked_like(problem, Plan(found, decision))

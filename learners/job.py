@@ -16,9 +16,11 @@ from jaxsim.core.generator import fold_in
 from jaxsim.engine import lanes
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.layout import Batch, usual_batch
 from jaxsim.engine.replication import Replicator
 from jaxsim.engine.windows import Windows
 from jaxsim.problem import Effort, Plan, Problem, Simulator, Sums
+from learners import pace
 from learners.answer import Answer
 from learners.errors import outside_the_learner
 
@@ -36,6 +38,7 @@ class Run:
     steps: int = 0  # simulated, warm-up included
     keys_taken: int = 0
     trace: list[tuple[int, Plan]] = field(default_factory=list)  # (spent, recommendation)
+    latest: Plan | None = None  # the last recommendation, which the trace may have skipped
 
 
 class Checkpoint(Protocol):
@@ -55,10 +58,11 @@ class Job:
     budget: int | None = None  # of each run; None until the learner sets its default
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
+    baseline: NDArray[Any] | None = None  # the user's present decision
 
     def __post_init__(self) -> None:
         if not self.vectorised:  # the learners' own default budgets count on cheap batches
-            self.budget = self.budget or self.effort.budget
+            self.budget = self.budget or self.usual_budget
 
     @property
     def problem(self) -> Problem:
@@ -67,6 +71,21 @@ class Job:
     @property
     def effort(self) -> Effort:
         return self._engine.effort
+
+    @property
+    def usual_budget(self) -> int:
+        """The replications of a default search."""
+        return self.effort.budget or self.effort.usual_budget
+
+    @property
+    def affordable_share(self) -> float:
+        """The share of a replication's length at which the usual budget takes only seconds."""
+        return pace.affordable_share(self._engine)
+
+    @property
+    def check_replications(self) -> int:
+        """Those with which the report will test the answer against the constraints."""
+        return pace.check_replications(self.effort.replications, self.budget or 0)
 
     @property
     def vectorised(self) -> bool:
@@ -117,14 +136,20 @@ class Job:
         return _fold_each([run.key for run in self.runs], taken)
 
     def charge(self, amounts: ArrayLike, steps_each: float) -> None:
-        """Meter `amounts`, one for all runs or one for each. To overspend is a bug."""
+        """Meter work that is done: `amounts`, one for all runs or one for each."""
+        self._meter(amounts, steps_each)
+        self._report(self.left)
+
+    def _meter(self, amounts: ArrayLike, steps_each: float) -> None:
         for run, amount in zip(self.runs, np.broadcast_to(amounts, len(self.runs)), strict=True):
             run.spent += int(amount)
             run.steps += round(int(amount) * steps_each)
         assert self.left >= 0, "a learner has exceeded its budget"
+
+    def _report(self, left: float) -> None:
         if self.progress and self.budget:
             with outside_the_learner():
-                self.progress(1 - self.left / self.budget)
+                self.progress(1 - left / self.budget)
 
     def measure(
         self,
@@ -146,10 +171,19 @@ class Job:
         """
         batch = np.asarray(decisions)
         count = np.asarray(batch.shape[1] if counted is None else counted)
-        self.charge(count * replications, self.steps(batch))
-        keys = self.keys() if streams is None else streams
+        before = self.left
+        self._meter(count * replications, self.steps(batch))
+        keys, price = self.keys() if streams is None else streams, before - self.left
         with outside_the_learner():
-            return self._engine.measure(batch, keys, range(replications), names, count, varying)
+            return self._engine.measure(
+                batch,
+                keys,
+                range(replications),
+                names,
+                count,
+                varying,
+                self.progress and (lambda done: self._report(before - done * price)),
+            )
 
     def score(
         self,
@@ -166,9 +200,9 @@ class Job:
     def gradient(self, decisions: ArrayLike, replications: int) -> NDArray[Any]:
         """Return pathwise gradients of the mean score on fresh noise, [runs, candidates, D]."""
         batch = np.asarray(decisions)
-        self.charge(batch.shape[1] * replications, self.steps(batch))
         with outside_the_learner():
             slopes = self._engine.gradient(batch, self.keys(), range(replications))
+        self.charge(batch.shape[1] * replications, self.steps(batch))
         return self.problem.objective.sign * slopes
 
     def windows(self, duration: float, replications: int) -> Callable[[NDArray[Any]], NDArray[Any]]:
@@ -194,13 +228,28 @@ class Job:
     def record(self, decisions: ArrayLike) -> None:
         """Log each run's present recommendation, at most a few dozen times over the budget."""
         for run, decision in zip(self.runs, np.asarray(decisions), strict=True):
+            run.latest = Plan(self.problem, decision)
             if not run.trace or (run.spent - run.trace[-1][0]) * _TRACE_POINTS >= (
                 self.budget or 0
             ):
-                run.trace.append((run.spent, Plan(self.problem, decision)))
+                run.trace.append((run.spent, run.latest))
 
     def answers(self, decisions: ArrayLike) -> list[Answer]:
         return [Answer(Plan(self.problem, decision)) for decision in np.asarray(decisions)]
+
+    def batched(self, candidates: int, replications: int) -> tuple["Job", Batch]:
+        """Return the job with one compiled shape for all varying batches, and that shape.
+
+        Batches of its candidates, and of multiples of its replications, waste nothing.
+        """
+        if not self.vectorised:
+            return self, Batch(1, candidates, 1)
+        usual = usual_batch(self.problem, candidates, replications)
+        return replace(self, _engine=replace(self._engine, usual=usual)), usual
+
+    def shortened(self, share: float) -> "Job":
+        """The same runs and meters, with a share of the duration and of the warm-up."""
+        return self if share == 1 else replace(self, _engine=replace(self._engine, share=share))
 
     def on(self, problem: Problem) -> "Job":
         """The same runs and meters, on another policy family."""

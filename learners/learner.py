@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import settings_checker, settings_of
-from jaxsim.problem import Horizon, Problem, SteadyState, has_table
+from jaxsim.problem import Horizon, Problem, SteadyState, has_table, seeks_reward
 from learners.answer import Answer
 
 EPOCHS = "decision epochs"
@@ -26,17 +26,18 @@ DIFFERENTIABLE = Need(
     lambda problem: problem.differentiable and not problem.space.is_discrete.any(),
 )
 PROCESS = Need(
-    "a decision process that runs for ever",
-    lambda problem: problem.control is not None and isinstance(problem.length, SteadyState),
+    "a decision process that runs for ever, with its reward as the objective",
+    lambda problem: seeks_reward(problem) and isinstance(problem.length, SteadyState),
 )
 TABULAR_PROCESS = Need(
-    "a decision process that runs for ever and whose states fit a table",
+    "a decision process that runs for ever and whose states fit a table, with its reward as the "
+    "objective",
     lambda problem: PROCESS.met_by(problem) and has_table(problem),
 )
 FINITE_PROCESS = Need(
-    "a decision process with a finite horizon in steps",
+    "a decision process with a finite horizon in steps, with its reward as the objective",
     lambda problem: (
-        problem.control is not None
+        seeks_reward(problem)
         and isinstance(problem.length, Horizon)
         and problem.length.time is None
     ),
@@ -50,12 +51,14 @@ class Learner(NamedTuple):
         run: maps a `Job` to an answer for each of its runs. Its keyword-only arguments are the
             learner's settings, and the first line of its docstring says what it is.
         counts: the unit of its budget.
+        heeds_constraints: whether it seeks a decision that meets constraints on metrics.
     """
 
     name: str
     run: Callable[..., list[Answer]]
     need: Need = ANY
     counts: str = "replications"
+    heeds_constraints: bool = False
 
     @property
     def defaults(self) -> dict[str, Any]:

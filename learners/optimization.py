@@ -1,5 +1,6 @@
 """Run a learner, and report its recommendation from noise that it never saw."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,20 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsim.core.errors import InputError
 from jaxsim.core.generator import fold_in
 from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
 from jaxsim.engine.evaluator import Progress
 from jaxsim.engine.results import Evaluation
-from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.problem import Model, Plan, Problem, ask, asked_like
 from jaxsim.random.stream import Purpose, root_key
-from learners import report
+from learners import pace, report
 from learners.answer import Answer
 from learners.job import Checkpoint, Job, Run
-from learners.learner import Learner
+from learners.learner import EPOCHS, Learner
 from learners.search import guarantee
-from learners.table import find
+from learners.table import AUTO, find
+
+_SEARCH_ENDS = 0.8  # of a time limit
+_AFTER_CTRL_C = 20  # seconds, of which the scoring takes its usual share
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,11 +59,25 @@ def search(
     seed: int = 0,
     progress: Progress | None = None,
     checkpoint: Checkpoint | None = None,
+    baseline: NDArray[Any] | None = None,
+    stoppable: bool = False,
 ) -> list[tuple[Answer, Run]]:
-    """Independent runs of a learner, not yet scored. Each run's trace ends with its answer."""
+    """Independent runs of a learner, not yet scored. Each run's trace ends with its answer.
+
+    Args:
+        stoppable: on Ctrl-C or `pace.OutOfTime`, answer with the best so far.
+    """
     found, key = find(learner, engine.problem), root_key(seed, Purpose.SEARCH)
-    job = Job(engine, [Run(fold_in(key, index)) for index in runs], budget, progress, checkpoint)
-    answers = guarantee.unless_refuted(engine.problem, found.run(job, **found.checked(settings)))
+    meters = [Run(fold_in(key, index)) for index in runs]
+    job = Job(engine, meters, budget, progress, checkpoint, baseline)
+    try:
+        answers = found.run(job, **found.checked(settings))
+    except (KeyboardInterrupt, pace.OutOfTime) as stop:
+        timed = isinstance(stop, pace.OutOfTime)
+        if not (stoppable and (timed or all(run.latest for run in meters))):
+            raise
+        answers = [_so_far(job, run, timed) for run in meters]
+    answers = guarantee.unless_refuted(engine.problem, answers)
     answers = [answer.written_out() for answer in answers]
     results = list(zip(answers, job.runs, strict=True))
     for answer, run in results:
@@ -67,14 +86,27 @@ def search(
     return results
 
 
+def _so_far(job: Job, run: Run, timed: bool) -> Answer:
+    cause, remedy = ("the time limit", "allow more time") if timed else ("Ctrl-C", "let it finish")
+    found = "the best so far" if run.latest else "only its start"
+    note = f"Warning: {cause} stopped the search, so this is {found}, with no guarantee: {remedy}."
+    start = job.problem.space.typical() if job.baseline is None else job.baseline
+    plan = run.latest or Plan(job.problem, start)
+    return Answer(plan, (note,), {"stopped": "time" if timed else "interrupt"})
+
+
 @checked
 def optimize(
     model: Model | Problem,
     learner: Any = "auto",
     *,
     budget: Count | None = None,
+    seconds: Positive | None = None,
     seed: Seed = 0,
     baseline: Any = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    constraints: Any = (),
     duration: Positive | None = None,
     warmup: NonNegative | None = None,
     memory: Count | None = None,
@@ -83,32 +115,69 @@ def optimize(
 ) -> Recommendation:
     """Search for the best decision, then score it on fresh streams.
 
+    Ctrl-C ends the search, and the best decision so far is scored.
+
     Args:
         learner: a name from `simoptax list`; or your own function of a `Search`, ask/tell
             learner or control learner.
         budget: replications for a search learner, decision epochs for a control learner. By
             default the learner's own. The final scoring is not counted.
+        seconds: a time limit for a search learner. The budget is cut to fit it.
         baseline: your current decision, to compare with. By default the model's heuristics.
+        minimize, maximize: the name of a metric to take as the objective.
+        constraints: limits on the means of metrics, beside the problem's own.
         duration: the measured time of one replication, with `warmup` before it.
         memory: a cap in bytes on the simulations in flight, as for `jaxsim.evaluate`.
-        settings: the learner's own.
+        settings: the learner's own; and `start`, a decision to search from.
     """
-    problem = as_problem(model)
-    name, _, _, counts = found = find(learner, problem)
+    began = time.monotonic()
+    problem = ask(model, minimize=minimize, maximize=maximize, constraints=constraints)
+    found = find(learner, problem)
+    if "start" not in found.defaults and (start := settings.pop("start", None)) is not None:
+        problem = replace(problem, start=start)
     baselines = _baselines(problem, found, settings, baseline)
-    engine = Engine(problem, duration, warmup, memory)
-    [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
+    allowed = _allowance(
+        Engine(problem, duration, warmup, memory), found, budget, seconds, baselines
+    )
+    engine, current = allowed.engine, None if baseline is None else baselines["baseline"].decision
+    [(answer, run)] = search(
+        engine,
+        learner,
+        settings,
+        budget=allowed.budget,
+        seed=seed,
+        progress=pace.until(began + _SEARCH_ENDS * seconds, progress) if seconds else progress,
+        baseline=current,
+        stoppable=True,
+    )
+    if answer.details.get("stopped") == "interrupt" and found.counts != EPOCHS:
+        brief = pace.within(engine, _AFTER_CTRL_C, 1, 1 + len(baselines))
+        allowed = allowed._replace(replications=brief.replications)
 
-    def score(plan: Plan) -> Evaluation:
-        options: Any = {"duration": duration, "warmup": warmup, "seed": seed, "memory": memory}
-        return evaluate(plan.problem, [plan.decision], **options)
+    def score(plan: Plan, replications: int | None) -> Evaluation:
+        lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
+        return evaluate(*plan, replications=replications, seed=seed, **lengths)
 
-    scored = score(answer.plan)
+    count = allowed.replications
+    scored = score(answer.plan, count)
+    if scored.feasible == [None] and answer.details.get("stopped") is None:
+        count = pace.check_replications(
+            scored.details["replications"], allowed.budget or engine.effort.budget or 0
+        )
+        scored = score(answer.plan, count)
+    others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
+    if found is AUTO and baseline is not None and report.beats(others["baseline"][1], scored):
+        kept = "The search found nothing as good as the baseline, so the baseline stands."
+        answer, scored = Answer(baselines["baseline"], (kept,)), others["baseline"][1]
+        run.trace[-1] = run.spent, answer.plan
+
+    name, counts = found.name, found.counts
     spent = {"learner": name, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
     findings = [
-        report.Finding((f"Found by {name} with {run.spent:,} {counts}.",), spent),
+        report.Finding((f"Found by {name} with {run.spent:,} {counts}.", *allowed.notes), spent),
+        report.feasibility(scored, found),
         report.Finding(answer.notes, answer.details),
-        report.gain(scored, {label: (plan, score(plan)) for label, plan in baselines.items()}),
+        report.gain(scored, others),
         report.gap(problem, answer.plan),
         report.bounds(answer.plan),
         report.Finding(scored.notes, scored.details),
@@ -119,6 +188,29 @@ def optimize(
     return Recommendation(
         **vars(replace(scored, notes=notes, details=details)), trace=(*run.trace,)
     )
+
+
+def _allowance(
+    engine: Engine,
+    learner: Learner,
+    budget: int | None,
+    seconds: float | None,
+    baselines: Mapping[str, Plan],
+) -> pace.Allowance:
+    """Cut the work to a time limit; or, without one, give notice if it will take long."""
+    scored = 1 + len(baselines)
+    if learner.counts == EPOCHS:
+        if seconds:
+            raise InputError(f"seconds: {learner.name} has no answer until it ends; give a budget")
+    elif seconds:
+        return pace.within(engine, seconds, budget or engine.effort.budget or 1, scored)
+    elif budget:
+        pace.announce(engine, budget, scored)
+    elif learner is AUTO:
+        share = pace.affordable_share(engine)
+        work = share * (engine.effort.budget or 0) + pace.FULL_LENGTH * (share < 1)
+        pace.announce(engine, work, scored)
+    return pace.Allowance(engine, budget, None)
 
 
 def _baselines(
@@ -132,8 +224,9 @@ def _baselines(
     for name, heuristic in problem.heuristics.items():
         rules += [(f"{name}, {label}", name, own) for label, own in heuristic.variants.items()]
     chosen = {**learner.defaults, **learner.checked(settings)}
-    return {
+    plans = {
         label: problem.plan(name, **own)
         for label, name, own in rules
         if name != learner.name or repr({**learner.defaults, **own}) != repr(chosen)
     }
+    return {label: asked_like(problem, plan) for label, plan in plans.items()}

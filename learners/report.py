@@ -9,6 +9,7 @@ from jaxsim.core.statistics import Estimate
 from jaxsim.engine.results import Evaluation
 from jaxsim.exact.solving import exact_value, quick_solution
 from jaxsim.problem import Plan, Problem, on_bounds
+from learners.learner import Learner
 
 
 class Finding(NamedTuple):
@@ -20,18 +21,45 @@ def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -
     """The improvement over each baseline, on common random numbers. Positive is better."""
     notes, details = [], {}
     for name, (plan, other) in baselines.items():
-        sign = scored.problem.objective.sign
-        paired = np.asarray(scored.samples, float) - np.asarray(other.samples)
-        better = Estimate.of(sign * paired[0])
-        decision = other.problem.space.describe(other.decisions[0])
-        notes.append(f"Gain over {name} ({plan.meaning or decision}): {better}, paired.")
+        better, decision = _gain(scored, other), other.problem.space.describe(other.decisions[0])
+        fails = " It does not meet the constraints." * (other.feasible == [False])
+        notes.append(f"Gain over {name} ({plan.meaning or decision}): {better}, paired.{fails}")
         details[name] = {
             "family": other.problem.space.name,
             "decision": other.decisions[0].tolist(),
             **other.value.at(0).to_dict(),
             "gain": better.to_dict(),
+            **({"feasible": other.feasible[0]} if other.verdicts else {}),
         }
     return Finding(tuple(notes), {"baselines": details})
+
+
+def _gain(first: Evaluation, second: Evaluation) -> Estimate:
+    paired = np.asarray(first.samples, float) - np.asarray(second.samples)
+    return Estimate.of(first.problem.objective.sign * paired[0])
+
+
+def beats(first: Evaluation, second: Evaluation) -> bool:
+    """Whether one decision is feasible, and the other is measurably worse or is not feasible."""
+    return first.feasible == [True] and (second.feasible != [True] or _gain(first, second).low > 0)
+
+
+def feasibility(scored: Evaluation, learner: Learner) -> Finding:
+    """Whether the answer meets the constraints, on streams that the search did not use."""
+    if not scored.verdicts:
+        return Finding()
+    [met], [verdicts] = scored.feasible, scored.verdicts
+    if met:
+        return Finding(("It meets each constraint with 95% confidence.",))
+    open_ones = [verdict for verdict in verdicts if verdict.met is met]
+    facts = "; ".join(f"{verdict}, at {verdict.estimate}" for verdict in open_ones)
+    remedy = (
+        "give a larger budget" if met is None else "loosen it, widen the bounds or give a start"
+    )
+    if not learner.heeds_constraints:
+        remedy = f"{learner.name} does not look at constraints, so use auto"
+    opening = "it may not be feasible" if met is None else "nothing feasible was found"
+    return Finding((f"Warning: {opening}. {facts}: {remedy}.",))
 
 
 def gap(problem: Problem, plan: Plan) -> Finding:

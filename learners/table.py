@@ -15,14 +15,26 @@ from learners.learner import (
 )
 from learners.own.forms import as_learner, from_heuristic
 from learners.planning import multistage
-from learners.search import annealing, auto, automata, cma, pathwise, samw_run, select, spsa
+from learners.search import (
+    annealing,
+    auto,
+    automata,
+    cma,
+    pathwise,
+    samw_run,
+    select,
+    spsa,
+    trust_region,
+)
 
+AUTO = Learner("auto", auto.run, heeds_constraints=True)
 _SHIPPED = (
-    Learner("auto", auto.run),
-    Learner("select", select.run),
+    AUTO,
+    Learner("select", select.run, heeds_constraints=True),
     Learner("automata", automata.run),
     Learner("annealing", annealing.run),
     as_learner(cma.run, "cma"),
+    Learner("trust-region", trust_region.run, heeds_constraints=True),
     Learner("mcat", mcat.run, TABULAR_PROCESS, EPOCHS),
     Learner("smart", smart.run, TABULAR_PROCESS, EPOCHS),
     Learner("relaxed-smart", smart.run_relaxed, TABULAR_PROCESS, EPOCHS),

@@ -1,6 +1,6 @@
-"""The systems of the papers, by name. Each module holds one model's."""
+"""The systems of the papers and of the test bed, by name. Each module holds one model's."""
 
-from experiments.shipped import flights, inventory, lines, maintenance, plants
+from experiments.shipped import flights, inventory, lines, maintenance, plants, testbed
 from experiments.shipped.scenario import Scenario
 
 SHIPPED: dict[str, Scenario] = {
@@ -9,4 +9,5 @@ SHIPPED: dict[str, Scenario] = {
     **plants.SCENARIOS,
     **flights.SCENARIOS,
     **inventory.SCENARIOS,
+    **testbed.SCENARIOS,
 }

@@ -1,7 +1,7 @@
 """The engine: candidates × replications of one problem, by whichever evaluator runs it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsim.engine import hardware
+from jaxsim.engine import hardware, work
 from jaxsim.engine.compiled import CompiledEvaluator
 from jaxsim.engine.evaluator import Evaluator, Output, Progress, Request, samples_of
 from jaxsim.engine.function import FunctionEvaluator
 from jaxsim.engine.hardware import Hardware
+from jaxsim.engine.layout import Batch, coarsened
 from jaxsim.engine.replication import Outcome, Replicator
 from jaxsim.engine.schedule import Schedule, schedule
 from jaxsim.problem import Effort, Horizon, PlainFunction, Problem, Ratio
@@ -32,6 +33,8 @@ class Engine:
     warmup: float | None = None
     memory: int | None = None  # bytes for simulations in flight; by default the hardware's
     hardware: Hardware = field(default_factory=lambda: hardware.local())
+    share: float = 1.0  # of a steady state's duration and warm-up that is run
+    usual: Batch | None = None  # the one layout of all batches whose sizes vary
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -39,15 +42,23 @@ class Engine:
             return FunctionEvaluator(self.problem.simulator.function, self.problem)
         return CompiledEvaluator(self.problem, self.hardware, self.memory or self.hardware.memory)
 
-    @property
+    @cached_property
     def effort(self) -> Effort:
-        """The problem's own, widened to fill an accelerator that can run it."""
-        return self.problem.effort.widened(
-            self.hardware.breadth if self.evaluator.vectorised else 1
-        )
+        """The problem's own, with a budget, and widened to fill an accelerator that can run it."""
+        effort = self.problem.effort
+        if not self.evaluator.vectorised:
+            return effort
+        budget = effort.budget or work.default_budget(self.problem, self.seconds_each())
+        return replace(effort, budget=budget).widened(self.hardware.breadth)
+
+    def seconds_each(self, *, alone: bool = False) -> float:
+        """Estimate a replication's time on two cores: in a search, or for one decision `alone`."""
+        typical = self.problem.space.middle()[None]
+        self.evaluator.result_bytes(self.schedule(typical).block)  # a mistake gets its advice here
+        return work.seconds_each(self.problem, self.steps(typical), alone=alone)
 
     def schedule(self, decisions: NDArray[Any]) -> Schedule:
-        return schedule(self.problem, decisions, self.duration, self.warmup)
+        return schedule(self.problem, decisions, self.duration, self.warmup, self.share)
 
     def steps(self, decisions: NDArray[Any]) -> int:
         """Return the steps of one replication of the slowest of `decisions`, warm-up included.
@@ -76,9 +87,11 @@ class Engine:
     def largest_event(self) -> float | None:
         """The most that one event can change the objective of a replication, if that is known."""
         objective, length = self.problem.objective, self.problem.length
+        if objective.name in self.problem.certain:
+            return 0.0
         if objective.largest_event is None:
             return objective.bounds and objective.bounds[1] - objective.bounds[0]
-        per = 1 if isinstance(length, Horizon) else self.duration or length.duration
+        per = 1 if isinstance(length, Horizon) else self.share * (self.duration or length.duration)
         return objective.largest_event / per
 
     def replicator(self, decisions: NDArray[Any], fixed: bool = False) -> Replicator:
@@ -109,7 +122,9 @@ class Engine:
         decisions = np.asarray(decisions, self.problem.space.dtype)
         counts = np.broadcast_to(decisions.shape[1] if counted is None else counted, len(decisions))
         output, plan = output or (self.problem.objective.name,), self.schedule(decisions)
-        request = Request(decisions, keys, replications, counts, output, plan, varying)
+        shape = Batch(len(decisions), decisions.shape[1], len(replications))
+        shape = (self.usual or coarsened(shape)) if varying else shape
+        request = Request(decisions, keys, replications, counts, output, plan, shape)
         return self.evaluator.run(request, progress)
 
     def measure(
@@ -120,9 +135,10 @@ class Engine:
         names: Sequence[str],
         counted: ArrayLike | None = None,
         varying: bool = False,
+        progress: Progress | None = None,
     ) -> dict[str, NDArray[Any]]:
         """Return samples of the named metrics, each [groups, candidates, replications, …]."""
-        outcome = self.run(decisions, keys, replications, tuple(names), None, counted, varying)
+        outcome = self.run(decisions, keys, replications, tuple(names), progress, counted, varying)
         return {name: samples_of(outcome.metrics[name]) for name in names}
 
     def sample(

@@ -15,7 +15,7 @@ from jaxsim.core.generator import GENERATOR
 from jaxsim.engine.calls import Call, Calls
 from jaxsim.engine.evaluator import ADVICE, Progress, Request, raise_faults
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.layout import Batch, choose_layout, coarsened
+from jaxsim.engine.layout import Batch, choose_layout
 from jaxsim.engine.replication import Outcome, draw_block, replicate
 from jaxsim.engine.schedule import Length
 from jaxsim.engine.tiles import run_call
@@ -34,7 +34,10 @@ class CompiledEvaluator:
     memory: int  # bytes for simulations in flight
 
     vectorised = True
-    remedy_for_no_spread = "raise replications to look for one"
+    remedy_for_no_spread = (
+        "raise replications to look for one, or give the Objective largest_event=0 if it is not "
+        "random"
+    )
 
     def result_bytes(self, block: int) -> int:
         return _bytes(self._shapes(block)[1])
@@ -47,19 +50,23 @@ class CompiledEvaluator:
         except Exception as error:
             error.add_note(f"{ADVICE}.")
             raise
-        if (name := self.problem.objective.name) not in shapes[1].metrics:
-            raise InputError(f"the objective {name!r} is not a metric: {ADVICE}")
+        metrics = shapes[1].metrics
+        scalars = [name for name, m in metrics.items() if jax.tree.leaves(m)[0].size == 1]
+        for name in (self.problem.objective.name, *(c.metric for c in self.problem.constraints)):
+            if name not in metrics:
+                raise unknown("metric", name, scalars)
+            if name not in scalars:
+                raise InputError(f"{name} has several values: use one of {', '.join(scalars)}")
         return shapes
 
     def run(self, request: Request, progress: Progress | None) -> Outcome:
-        decisions, keys, replications, counted, output, schedule, varying = request
+        decisions, keys, replications, counted, output, schedule, shape = request
         block, length, own_warmup = schedule
         held, returned = self._shapes(block)
         for name in set(output) - returned.metrics.keys() if isinstance(output, tuple) else ():
             raise unknown("metric", name, returned.metrics)
         lanes = self.memory // (2 * _bytes(held) + 4 * _bytes(returned))
         batch = Batch(len(decisions), decisions.shape[1], len(replications))
-        shape = coarsened(batch) if varying else batch
         simulator, layout = choose_layout(self.problem, shape, lanes, self.hardware)
         # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
         live = np.flatnonzero(counted) if counted.any() else np.arange(batch.groups)

@@ -154,7 +154,7 @@ def _transient(engine: Engine, decisions: NDArray[Any], value: Estimate) -> Drif
 def _no_spread(
     engine: Engine, decisions: NDArray[Any], samples: NDArray[Any]
 ) -> NoVarianceWarning | None:
-    if not (equal := all_equal(samples)).any():
+    if engine.largest_event == 0 or not (equal := all_equal(samples)).any():
         return None
     count, others = samples.shape[1], int(equal.sum()) - 1
     which = f"decision [{show(decisions[equal.argmax()])}]" + f" and {others:,} more" * (others > 0)

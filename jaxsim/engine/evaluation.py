@@ -23,6 +23,7 @@ from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import Progress, samples_of
 from jaxsim.engine.results import Evaluation
 from jaxsim.engine.schedule import Schedule
+from jaxsim.engine.verdicts import verdicts
 from jaxsim.problem import Model, Problem, Ratio, SteadyState, as_problem
 from jaxsim.random.stream import Purpose, root_key
 
@@ -74,7 +75,7 @@ def evaluate(
     key = root_key(seed, Purpose.REPORT)
     own_keys = _independent_keys(key, rows) if noise == "independent" else None
 
-    parts, drifts, denominators = [], [], []
+    parts, drifts, denominators, found = [], [], [], []
     samples = np.empty((len(rows), count), jnp.result_type(float))
     for first in range(0, len(rows), at_once):
         part = slice(first, first + at_once)
@@ -88,6 +89,11 @@ def evaluate(
         if isinstance(objective, Ratio):
             denominators += np.mean(objective.denominator[0], -1, float).tolist()
         parts.append({k: Estimate.of(samples_of(m)[0], 1) for k, m in outcome.metrics.items()})
+        by_constraint = [
+            verdicts(c, samples_of(outcome.metrics[c.metric])[0], c.metric in problem.certain)
+            for c in problem.constraints
+        ]
+        found += list(zip(*by_constraint, strict=True))
         if has_halves:
             drifts += diagnostics.drifting(outcome, count, len(rows))
 
@@ -110,6 +116,7 @@ def evaluate(
         samples=samples,
         notes=tuple(f"Warning: {doubt}" for doubt in doubts),
         details=details,
+        verdicts=found,
     )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import SimulationError
 from jaxsim.core.statistics import linearise
+from jaxsim.engine.layout import Batch
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
 from jaxsim.problem import Ratio, show
@@ -30,7 +31,7 @@ class Request(NamedTuple):
     counted: NDArray[Any]  # [groups]: the candidates after so many are padding
     output: Output
     schedule: Schedule
-    varying: bool  # whether requests of many other sizes will follow
+    shape: Batch  # the batch to lay out for, which many requests may share
 
 
 class Evaluator(Protocol):

@@ -22,10 +22,14 @@ class FunctionEvaluator:
     """It remembers its results, since searches come back to the same decisions."""
 
     vectorised = False
-    remedy_for_no_spread = "check that the function draws its random numbers from its seed"
+    remedy_for_no_spread = (
+        "check that the function draws its random numbers from its seed, or give the Objective "
+        "largest_event=0 if it is not random"
+    )
 
     def __init__(self, function: Callable[[Any, int], Any], problem: Problem) -> None:
         self._function, self._space, self._objective = function, problem.space, problem.objective
+        self._limited = [constraint.metric for constraint in problem.constraints]
         self._names: list[str] = []  # of the metrics, as the first call gave them
         self._known: dict[tuple[bytes, int], list[float]] = {}
 
@@ -49,7 +53,7 @@ class FunctionEvaluator:
         values = np.zeros((*decisions.shape[:2], len(replications), len(names)))
         for place, result in results.items():
             values[place] = result
-        for name in set(output) - set(names) if isinstance(output, tuple) else ():
+        for name in {*self._limited, *(output if isinstance(output, tuple) else ())} - set(names):
             raise unknown("metric", name, names)
         metrics: Any = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
         return Outcome(metrics, {}, {})

@@ -16,6 +16,7 @@ _ACCELERATOR_LANES = 1 << 18
 _LEAST_LANES = 64  # that are worth waking another device for
 _WIDE_FROM, _WIDE_LEAST = 24, 128  # from so many candidates, a padded wide tile is the faster
 _GRID_LANES, _GRID_CANDIDATES = 2048, 256  # more would share the noise, but leave the last cache
+_GRID_LEAST = 128  # lanes, from which padding to a grid's vectors pays
 _SHORT_TILES = 64  # a finite horizon is over so soon that one tile would not pay for a dispatch
 
 
@@ -46,6 +47,17 @@ def coarsened(batch: Batch) -> Batch:
     return Batch(
         batch.groups, min(candidates, max(_CPU_LANES, batch.candidates >> 10 << 10)), replications
     )
+
+
+def usual_batch(problem: Problem, candidates: int, replications: int) -> Batch:
+    """Return a batch of about as many lanes as this one, in a shape that runs fast."""
+    lanes = candidates * replications
+    if isinstance(problem.wide, GridSimulator) and lanes >= _GRID_LEAST:
+        rows = problem.wide.replications_per_tile(max(replications, lanes // 8))
+        return Batch(1, _even_share(max(16, lanes // rows), _GRID_CANDIDATES), rows)
+    if problem.wide and lanes >= _WIDE_LEAST / 2:
+        return Batch(1, _WIDE_LEAST, 2 * max(1, lanes // (2 * _WIDE_LEAST)))
+    return Batch(1, _even_share(candidates, _CPU_LANES), replications)
 
 
 def choose_layout(

@@ -1,7 +1,7 @@
 """The one result type of `evaluate` and `solve`, and its forms: text, JSON, table."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.statistics import Estimate, all_equal
+from jaxsim.engine.verdicts import WORDS, Verdict, all_met
 from jaxsim.problem import Problem, show
 
 if TYPE_CHECKING:
@@ -51,6 +52,12 @@ class Evaluation(Displayed):
     samples: NDArray[Any] | None = None  # [decisions, replications]; None for exact values
     notes: tuple[str, ...] = ()  # for a person
     details: Mapping[str, Any] = field(default_factory=dict)  # for a program
+    verdicts: Sequence[tuple[Verdict, ...]] = ()  # for each decision, one per constraint
+
+    @property
+    def feasible(self) -> list[bool | None]:
+        """For each decision, whether it meets every constraint. None is undecided."""
+        return [all_met(found) for found in self.verdicts or [()] * len(self.decisions)]
 
     def difference(self, first: Any, second: int) -> Estimate:
         """The objective of decision `first` less that of `second`, paired by replication."""
@@ -77,12 +84,16 @@ class Evaluation(Displayed):
                 result["difference_from_first"] = self.difference(i, 0).to_dict()
             if self.samples is not None:
                 result["all_equal"] = bool(all_equal(self.samples[i]))
+            if self.verdicts:
+                result["constraints"] = [verdict.to_dict() for verdict in self.verdicts[i]]
+        alone = len(results) == 1 and self.verdicts
         return {
             "objective": objective.name,
             "direction": objective.direction,
             "unit": objective.unit,
             "results": results,
             "notes": list(self.notes),
+            **({"constraints": results[0]["constraints"]} if alone else {}),
             **self.details,
         }
 
@@ -98,6 +109,8 @@ class Evaluation(Displayed):
         values, space = self.value._asdict(), self.problem.space
         for name, metric in self.metrics.items():
             values |= numbered(name, metric.mean)
+        if self.verdicts:
+            values["feasible"] = self.feasible
         coordinates = numbered(space.name, self.decisions)
         if space.joint:
             columns = zip(space.labels, self.decisions.T, space.is_integer, strict=True)
@@ -119,16 +132,21 @@ class Evaluation(Displayed):
             parts = self._parts(0, _VALUES_SHOWN if whole else 6)
             rows = [
                 *map(list, zip(names, parts, strict=True)),
-                [title, self._text(self.value.at(0))],
+                [title, self._text(objective.name, self.value.at(0))],
+                *([_words(k), self._text(k, m.at(0))] for k, m in self.metrics.items()),
             ]
-            return rows + [[_words(k), self._text(m.at(0))] for k, m in self.metrics.items()]
+            return rows + [[str(v.constraint), WORDS[v.met]] for x in self.verdicts for v in x]
         scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
+        limited, feasible = bool(self.verdicts), self.feasible
         rows = [[*names, title, "against the first", *map(_words, scalars)]]
-        best = np.argsort(-objective.sign * self.value.mean, kind="stable")[:_ROWS_SHOWN]
+        rows[0] += ["constraints"] * limited
+        standing = [[True, None, False].index(met) for met in feasible]
+        best = np.lexsort((-objective.sign * self.value.mean, standing))[:_ROWS_SHOWN]
         for i in best if len(self.decisions) > _ROWS_SHOWN else sorted(best):
-            gain = self._text(self.difference(i, 0)) if i else ""
-            value, *metrics = (self._text(m.at(i)) for m in (self.value, *scalars.values()))
-            rows.append([*self._parts(i), value, gain, *metrics])
+            gain = self._text(objective.name, self.difference(i, 0)) if i else ""
+            shown = {objective.name: self.value, **scalars}
+            value, *metrics = (self._text(name, m.at(i)) for name, m in shown.items())
+            rows.append([*self._parts(i), value, gain, *metrics, *[WORDS[feasible[i]]] * limited])
         return rows
 
     def _parts(self, row: int, most: int = 24) -> list[str]:
@@ -137,10 +155,10 @@ class Evaluation(Displayed):
         pieces = [slot.of(decision) for slot in space.slots] if space.joint else [decision]
         return [show(piece, most) for piece in pieces]
 
-    def _text(self, estimate: Estimate) -> str:
+    def _text(self, metric: str, estimate: Estimate) -> str:
         """Only an exact value is a bare number."""
-        text = _brief(estimate)
-        return text if self.samples is None or "±" in text else f"{text} (no spread seen)"
+        text, exact = _brief(estimate), self.samples is None or metric in self.problem.certain
+        return text if exact or "±" in text else f"{text} (no spread seen)"
 
     def _footnotes(self) -> list[str]:
         notes = list(self.notes)

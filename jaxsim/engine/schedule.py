@@ -45,9 +45,17 @@ class Schedule(NamedTuple):
 
 
 def schedule(
-    problem: Problem, decisions: NDArray[Any], duration: float | None, warmup: float | None
+    problem: Problem,
+    decisions: NDArray[Any],
+    duration: float | None,
+    warmup: float | None,
+    share: float = 1.0,
 ) -> Schedule:
-    """Round times up to whole steps, or to whole blocks where the problem asks for that."""
+    """Round times up to whole steps, or to whole blocks where the problem asks for that.
+
+    Args:
+        share: of a steady state's duration and warm-up that is run.
+    """
     length, block = problem.length, problem.simulator.block
     if not 1 <= block <= MAX_BLOCK:
         raise InputError(f"a simulator's block is {block:,} steps: give 1 to {MAX_BLOCK:,}")
@@ -63,8 +71,10 @@ def schedule(
             raise InputError(f"Horizon: give at most {MAX_BLOCKS * block:.3g} steps")
         return Schedule(block, Length(blocks, max(16, math.isqrt(blocks)), 0), None)
 
+    pace = share * length.steps_per_time * (1 - 1e-12)  # 0.3 × 10 is 3
+
     def in_steps(time: ArrayLike) -> NDArray[np.float64]:
-        return np.ceil(np.multiply(time, length.steps_per_time * (1 - 1e-12)))  # 0.3 × 10 is 3
+        return np.ceil(np.multiply(time, pace))
 
     own = length.warmup if warmup is None else warmup
     early = in_steps(own(decisions) if callable(own) else own)

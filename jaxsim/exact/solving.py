@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxsim.core.errors import InputError, NoExactSolution
 from jaxsim.core.statistics import Estimate
 from jaxsim.engine.results import Evaluation
+from jaxsim.engine.verdicts import Verdict, all_met
 from jaxsim.exact.search import Peak
 from jaxsim.problem import MAX_ENUMERATED, Model, Problem, Solution, as_problem, on_bounds, show
 
@@ -44,6 +45,7 @@ def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
         metrics=metrics,
         notes=notes,
         details=details,
+        verdicts=[_verdicts(problem, value) for value in values if problem.constraints],
     )
 
 
@@ -87,6 +89,12 @@ def _metrics(problem: Problem, decision: NDArray[Any]) -> Mapping[str, Any]:
     return {**metrics, name: value.item()}
 
 
+def _verdicts(problem: Problem, metrics: Mapping[str, Any]) -> tuple[Verdict, ...]:
+    for name in (c.metric for c in problem.constraints if np.shape(metrics.get(c.metric, []))):
+        raise NoExactSolution(f"the exact solver gives no single value of {name}: use evaluate")
+    return tuple(Verdict(c, Estimate(*[float(metrics[c.metric])] * 3)) for c in problem.constraints)
+
+
 def _objective(problem: Problem, decision: NDArray[Any]) -> float:
     return float(_metrics(problem, decision)[problem.objective.name])
 
@@ -114,6 +122,10 @@ def _solution(problem: Problem, most: int) -> Solution:
 
 @lru_cache(maxsize=8)
 def _enumerated(problem: Problem) -> Solution:
-    every = problem.space.enumerate()
-    best = max(every, key=lambda decision: problem.objective.sign * _objective(problem, decision))
-    return Peak(best, proven=True).solution(_metrics(problem, best))
+    valued = ((decision, _metrics(problem, decision)) for decision in problem.space.enumerate())
+    feasible = (pair for pair in valued if all_met(_verdicts(problem, pair[1])))
+    sign, name = problem.objective.sign, problem.objective.name
+    if (best := max(feasible, key=lambda pair: sign * pair[1][name], default=None)) is None:
+        limits = " and ".join(map(str, problem.constraints))
+        raise NoExactSolution(f"by exact values, no decision meets {limits}: loosen a constraint")
+    return Peak(best[0], proven=True).solution(best[1])

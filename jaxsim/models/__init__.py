@@ -5,6 +5,7 @@ from jaxsim.models.hedging.model import Hedging
 from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.tabular.model import Tabular
+from jaxsim.models.testbed.model import Classic
 from jaxsim.models.transfer_line.model import TransferLine
 from jaxsim.problem import Model
 
@@ -15,4 +16,5 @@ MODELS: dict[str, type[Model]] = {
     "hedging": Hedging,
     "airline": Airline,
     "inventory": Inventory,
+    "testbed": Classic,
 }

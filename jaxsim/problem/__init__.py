@@ -3,18 +3,20 @@
 from jaxsim.problem.effort import Effort
 from jaxsim.problem.function import from_function
 from jaxsim.problem.length import Horizon, RareEvent, SteadyState
-from jaxsim.problem.objective import Objective
+from jaxsim.problem.objective import Constraint, Objective
 from jaxsim.problem.policies import (
     TABLE,
     controlled,
     has_table,
     name_beside,
+    seeks_reward,
     table_policy,
     with_policy,
     with_table,
 )
 from jaxsim.problem.problem import Family, Heuristic, Model, Plan, Problem, as_problem
 from jaxsim.problem.process import Control, Controlled, DecisionProcess, Transition
+from jaxsim.problem.question import ask, asked_like, posed
 from jaxsim.problem.simulator import GridSimulator, Metrics, PlainFunction, Ratio, Simulator, Sums
 from jaxsim.problem.solver import Exact, Solution
 from jaxsim.problem.space.bounds import on_bounds
@@ -26,6 +28,7 @@ from jaxsim.problem.wrappers import Wrapper
 __all__ = [
     "MAX_ENUMERATED",
     "TABLE",
+    "Constraint",
     "Control",
     "Controlled",
     "DecisionProcess",
@@ -51,6 +54,8 @@ __all__ = [
     "Transition",
     "Wrapper",
     "as_problem",
+    "ask",
+    "asked_like",
     "choices",
     "controlled",
     "from_function",
@@ -59,7 +64,9 @@ __all__ = [
     "joint",
     "name_beside",
     "on_bounds",
+    "posed",
     "reals",
+    "seeks_reward",
     "show",
     "table_policy",
     "with_policy",

@@ -1,6 +1,6 @@
 """How hard to run a problem, apart from what the problem is."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 from jaxsim.core.errors import InputError
 
@@ -13,35 +13,44 @@ class Effort:
 
     Attributes:
         replications: behind a reported value.
-        budget: what a search spends when it is given no budget.
+        budget: what a search spends when it is given no budget. By default that follows the work.
         per_candidate: what a learner gives each candidate in one iteration.
         per_observation: averaged into one observation of ranking and selection, so that the
             observation is nearly normal.
+        step_nanoseconds: what a step of one candidate costs in a large batch, on two cores. By
+            default that is estimated from the step's operations.
     """
 
     replications: int = 128
-    budget: int = _BUDGET_PER_REPLICATION * 128
+    budget: int | None = None
     per_candidate: int = 4
     per_observation: int = 1
+    step_nanoseconds: float | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            count = getattr(self, field.name)
-            if isinstance(count, str) or not (count >= 1 and count % 1 == 0):
-                raise InputError(f"{field.name}: give a whole number of 1 or more, not {count!r}")
-            vars(self)[field.name] = int(count)
+        for name in ("replications", "budget", "per_candidate", "per_observation"):
+            if (count := getattr(self, name)) is None and name == "budget":
+                continue
+            if isinstance(count, str | None) or not (count >= 1 and count % 1 == 0):
+                raise InputError(f"{name}: give a whole number of 1 or more, not {count!r}")
+            vars(self)[name] = int(count)
+        if self.step_nanoseconds is not None and not self.step_nanoseconds > 0:
+            raise InputError(f"step_nanoseconds: give over 0, not {self.step_nanoseconds!r}")
+
+    @property
+    def usual_budget(self) -> int:
+        """What a search of a few coordinates wants, for a model that is this noisy."""
+        return _BUDGET_PER_REPLICATION * self.replications
 
     def scaled_to(self, replications: int) -> "Effort":
         """Return the effort for a model so noisy that a report needs this many replications.
 
-        A candidate gets a 32nd of them, and an observation up to a 512th. The budget is 500
-        times as many, unless it was set to something else.
+        A candidate gets a 32nd of them, and an observation up to a 512th.
         """
-        follows = self.budget == _BUDGET_PER_REPLICATION * self.replications
         count = replace(self, replications=replications).replications
-        return Effort(
+        return replace(
+            self,
             replications=count,
-            budget=_BUDGET_PER_REPLICATION * count if follows else self.budget,
             per_candidate=max(1, count // 32),
             per_observation=1 << max(1, count // 512).bit_length() - 1,
         )
@@ -53,7 +62,7 @@ class Effort:
         wider = self.scaled_to(factor * self.replications)
         return replace(
             wider,
-            budget=factor * self.budget,
+            budget=self.budget and factor * self.budget,
             per_candidate=factor * self.per_candidate,
             per_observation=max(wider.per_observation, self.per_observation),
         )

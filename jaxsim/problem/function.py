@@ -4,6 +4,7 @@ import dis
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -43,18 +44,19 @@ def from_function(
         replications: calls behind a reported value; by default 128. A search gives a candidate
             a 32nd of them.
         budget: the most calls of a search that is given no budget; by default 2,000.
-        options: `start`, `exact`, `heuristics` or `effort`, as for `Problem`.
+        options: `constraints`, `start`, `exact`, `heuristics` or `effort`, as for `Problem`.
     """
     if not (callable(function) and isinstance(space, Space) and isinstance(objective, Objective)):
         raise InputError(
             "give a function of (decision, seed), a space such as jaxsim.integers(…), and a "
             "jaxsim.Objective, in that order"
         )
-    known = ["start", "exact", "heuristics", "effort"]
+    known = ["start", "exact", "heuristics", "effort", "constraints"]
     for name in sorted(options.keys() - known):
         raise unknown("argument", name, ["replications", "budget", *known])
     _check_arguments(function)
-    options.setdefault("effort", Effort(budget=_BUDGET))
+    effort = options.get("effort") or Effort()
+    options["effort"] = replace(effort, budget=effort.budget or _BUDGET)
     simulator = PlainFunction(function=function)
     return Problem(simulator, space, objective, Horizon(1), replications, budget, **options)
 

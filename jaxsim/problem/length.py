@@ -34,6 +34,8 @@ class SteadyState:
     steps_per_time: float = 1.0
     whole_blocks: bool = field(default=False, repr=False)
     """Whether both times are rounded up to whole blocks, as a layout tuned to its block needs."""
+    set_by: str | None = field(default=None, repr=False)
+    """The model's key that makes a replication as long as it is."""
     rare_events: Callable[[NDArray[Any], float], Iterable[RareEvent]] | None = field(
         default=None, repr=False
     )

@@ -1,7 +1,10 @@
-"""What is optimised."""
+"""What is optimised, and under which constraints on other metrics."""
 
-from dataclasses import dataclass
-from typing import Literal
+import math
+import re
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, Literal, Self
 
 from jaxsim.core.errors import InputError
 
@@ -36,3 +39,73 @@ class Objective:
     def sign(self) -> int:
         """Times a value, this gives a score: larger is better."""
         return 1 if self.direction == "max" else -1
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A limit on the mean of a metric. A chance constraint limits a metric that is 0 or 1."""
+
+    metric: str
+    _: KW_ONLY
+    at_most: float | None = None
+    at_least: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.at_most is None) == (self.at_least is None):
+            raise InputError(
+                f"Constraint({self.metric!r}): give at_most or at_least; for both, give two "
+                "constraints"
+            )
+        limit = self.limit.item() if hasattr(self.limit, "item") else self.limit
+        if not (isinstance(self.metric, str) and isinstance(limit, Real) and math.isfinite(limit)):
+            raise InputError(
+                f"Constraint: give a metric's name and a finite limit, not {self.metric!r} and "
+                f"{limit!r}"
+            )
+        vars(self)[self._side] = float(limit)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read a constraint such as "throughput>=0.85"."""
+        parts = re.split(r"(<=|>=|≤|≥)", text)
+        try:
+            metric, relation, limit = (part.strip() for part in parts)
+            side = "at_most" if relation in ("<=", "≤") else "at_least"
+            return cls(metric, **{side: float(limit)})
+        except ValueError:
+            raise InputError(
+                f'{text!r}: write a constraint as "METRIC>=NUMBER" or "METRIC<=NUMBER", in quotes'
+            ) from None
+
+    @property
+    def _side(self) -> str:
+        return "at_least" if self.at_most is None else "at_most"
+
+    @property
+    def limit(self) -> Any:
+        return getattr(self, self._side)
+
+    def slack(self, values: Any) -> Any:
+        """Return by how much values of the metric meet the limit. Negative is a violation."""
+        return values - self.limit if self.at_most is None else self.limit - values
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"metric": self.metric, self._side: self.limit}
+
+    def __str__(self) -> str:
+        return f"{self.metric} {'≥' if self.at_most is None else '≤'} {self.limit:g}"
+
+
+def as_constraints(given: Any) -> tuple[Constraint, ...]:
+    """Return distinct constraints from one or a list, each a `Constraint` or its text."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(item, Constraint | str) for item in listed):
+        raise InputError(
+            'constraints: give a list such as [jaxsim.Constraint("late", at_most=0.1)]'
+        )
+    found = tuple(dict.fromkeys(Constraint.parse(c) if isinstance(c, str) else c for c in listed))
+    for floor in (c for c in found if c.at_least is not None):
+        for cap in (c for c in found if c.metric == floor.metric and c.at_most is not None):
+            if cap.limit < floor.limit:
+                raise InputError(f"nothing meets both {floor} and {cap}: loosen one")
+    return found

@@ -14,6 +14,7 @@ from jaxsim.problem.length import Horizon, SteadyState
 from jaxsim.problem.objective import Objective
 from jaxsim.problem.problem import Family, Problem
 from jaxsim.problem.process import Control, Controlled, DecisionProcess, Policy
+from jaxsim.problem.question import posed
 from jaxsim.problem.solver import Exact
 from jaxsim.problem.space.builders import integers
 from jaxsim.problem.space.space import Space
@@ -75,17 +76,30 @@ def with_policy(
 ) -> Problem:
     """Return the same process, on the same noise, under another policy family."""
     assert problem.control is not None
-    return controlled(
+    assert isinstance(reward := problem.simulator, Controlled)
+    own = problem.objective if seeks_reward(problem) else _objective_of(reward)
+    other = controlled(
         problem.control,
         policy,
         space.with_part(name=name_beside(problem, family)).with_remedies(),
-        problem.objective,
+        own,
         problem.length,
         effort=problem.effort,
         exact=exact,
         family=family,
         families=problem.families,
     )
+    return posed(other, problem.objective, problem.constraints)
+
+
+def _objective_of(simulator: Controlled) -> Objective:
+    return Objective(simulator.objective, "max" if simulator.sign > 0 else "min")
+
+
+def seeks_reward(problem: Problem) -> bool:
+    """Return whether the problem is a decision process, and its objective is still the reward."""
+    own, wanted = problem.simulator, problem.objective
+    return isinstance(own, Controlled) and (own.objective, own.sign) == (wanted.name, wanted.sign)
 
 
 def name_beside(problem: Problem, family: Family) -> str:

@@ -12,7 +12,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.spec import Spec
 from jaxsim.problem.effort import Effort
 from jaxsim.problem.length import Horizon, SteadyState
-from jaxsim.problem.objective import Objective
+from jaxsim.problem.objective import Constraint, Objective, as_constraints
 from jaxsim.problem.process import Control
 from jaxsim.problem.simulator import Simulator
 from jaxsim.problem.solver import Exact
@@ -55,7 +55,8 @@ class Problem:
 
     Args:
         replications: of a reported value. The rest of the `effort` is scaled to match.
-        budget: the replications that a search spends by default.
+        budget: the replications that a search spends by default. Without it, that follows the
+            work of a replication.
         wide: a faster layout with the same results, which batches for itself. It is a
             `GridSimulator`, or it runs one replication with the candidates as the last axis of
             decisions, states and sums.
@@ -65,6 +66,7 @@ class Problem:
         exact: an `Exact` solver, or just the function that gives a decision's exact objective.
         heuristics: by name, functions that give a decision by a rule of thumb.
         control: the decision process behind the simulator. `controlled` sets it.
+        constraints: limits on the means of other metrics, which an answer must meet.
         start: an allowed decision to search from. It sets the scale where a bound is infinite.
         effort: how hard to run the problem by default, number by number.
         family: the policy family of the decisions, unless that is simply the problem's own.
@@ -82,6 +84,7 @@ class Problem:
     exact: Exact | None
     heuristics: Mapping[str, Heuristic]
     control: Control | None
+    constraints: tuple[Constraint, ...]
     family: Family | None
     families: tuple[Family, ...]
 
@@ -100,6 +103,7 @@ class Problem:
         heuristics: Mapping[str, Heuristic | Callable[..., Any]] | None = None,
         control: Control | None = None,
         *,
+        constraints: Sequence[Constraint | str] = (),
         start: Any = None,
         effort: Effort | None = None,
         family: Family | None = None,
@@ -119,6 +123,7 @@ class Problem:
             exact=_as_exact(exact),
             heuristics=_as_heuristics(heuristics or {}),
             control=control,
+            constraints=as_constraints(constraints),
             family=family,
             families=tuple(families),
         )
@@ -129,7 +134,14 @@ class Problem:
 
     @property
     def budget(self) -> int:
-        return self.effort.budget
+        """The budget that was declared; or else the usual one, before its work is counted."""
+        return self.effort.budget or self.effort.usual_budget
+
+    @property
+    def certain(self) -> tuple[str, ...]:
+        """The metrics that are not random."""
+        fixed = (self.objective.name,) if self.objective.largest_event == 0 else ()
+        return (*self.simulator.certain, *fixed)
 
     @property
     def start(self) -> NDArray[Any] | None:

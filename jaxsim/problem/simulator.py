@@ -36,6 +36,9 @@ class Simulator(Pytree):
     block: ClassVar[int] = 64
     """Steps whose noise is drawn at once, and whose sums are kept in the dtype that `step` gave."""
 
+    certain: ClassVar[tuple[str, ...]] = ()
+    """The metrics that the decision alone fixes, so that equal replications raise no doubt."""
+
     def init(self, decision: Array, stream: Any) -> Any:
         """The state at the start."""
         raise NotImplementedError

@@ -53,7 +53,7 @@ def _best_run(
     twins = [control.tabulate(decision) for decision in simple] if control.tabulate else []
     candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
     first_look = len(candidates) * select.FIRST_STAGE
-    effort = max(_EFFORT * job.effort.budget, trained_steps / job.steps(candidates))
+    effort = max(_EFFORT * job.usual_budget, trained_steps / job.steps(candidates))
     job.settle_budget(first_look + int(effort))
     race = select.race_candidates(
         job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)

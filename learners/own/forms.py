@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsim.core.errors import InputError
-from jaxsim.problem import Plan, Problem, Space
+from jaxsim.problem import Plan, Problem, Space, asked_like
 from learners.answer import Answer
 from learners.control.interface import ControlLearner
 from learners.control.network import feature_count
@@ -60,7 +60,7 @@ def from_heuristic(name: str, problem: Problem) -> Learner:
     rule = problem.heuristics[name].rule
 
     def run(job: Job, **settings: Any) -> list[Answer]:
-        plan = job.problem.plan(name, **settings)
+        plan = asked_like(job.problem, job.problem.plan(name, **settings))
         notes = (f"This means: {plan.meaning}.",) if plan.meaning else ()
         return [Answer(plan, notes, plan.details)] * len(job.runs)
 
@@ -74,7 +74,7 @@ def _function(function: Callable[..., Any], name: str) -> Learner:
 
     @run_by_run
     def run(job: Job, **settings: Any) -> Answer:
-        job.settle_budget(job.effort.budget)
+        job.settle_budget(job.usual_budget)
         search = Search(job)
         with blaming(name):
             returned = function(search, **settings)
@@ -87,7 +87,7 @@ def _function(function: Callable[..., Any], name: str) -> Learner:
                 )
         return Answer(Plan(job.problem, search.recommendation))
 
-    return Learner(name, with_settings(run, parameters[1:], name, function))
+    return Learner(name, with_settings(run, parameters[1:], name, function), heeds_constraints=True)
 
 
 def _ask_tell(source: Any, name: str) -> Learner:

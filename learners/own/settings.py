@@ -21,6 +21,10 @@ _TAKEN = [
     "warmup",
     "memory",
     "progress",
+    "constraints",
+    "minimize",
+    "maximize",
+    "seconds",
 ]
 _PLAIN = (int, float, bool, str)
 

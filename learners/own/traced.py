@@ -90,7 +90,7 @@ class AskTell(driver.SearchLearner):
         states, space = driver.start(self, job.keys()), job.problem.space
         batch = jax.eval_shape(jax.vmap(self.ask), states)[1].shape[1]
         count = driver.sample_size(job, replications, max(1, batch), _ITERATIONS)
-        job.settle_budget(job.effort.budget, batch * count)
+        job.settle_budget(job.usual_budget, batch * count)
         simulating = driver.simulating(job, count, None if fresh else job.keys())
 
         def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:

@@ -1,130 +1,138 @@
-"""The default learner: race a small space whole; search a large one, polish, and then race."""
+"""The default learner. It selects from a small space whole, and otherwise has four stages.
 
-import itertools
+1. A survey tries the starts, and points all over the space.
+2. CMA-ES descends from the best of them, on two scales and with restarts.
+3. Discrete coordinates are polished, and under constraints a ladder leads to a safe decision.
+4. Ranking and selection chooses among the finalists, with the starts among them.
+"""
+
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.spec import Fraction, Positive
-from jaxsim.problem import MAX_ENUMERATED, Plan, Space
+from jaxsim.problem import MAX_ENUMERATED
 from learners.answer import Answer
 from learners.job import Job, Run, run_by_run
-from learners.search import cma, driver, guarantee, pathwise, select, spsa
-from learners.search.cross_entropy import CrossEntropy
+from learners.pace import FULL_LENGTH
+from learners.search import cma, convergence, feasibility, guarantee, pathwise, polish, select
+from learners.search.descent import Pace
+from learners.search.frame import Frame
 from learners.search.search import Search
+from learners.search.survey import survey
+from learners.search.trial import distinct
 
-_SEARCH, _POLISH = 0.45, 0.25  # shares of the budget; the race has the rest
-_POPULATION = 256
-_GENERATIONS = 32
-_STARTS = 4
-_FINALISTS = 64
-_POLISH_ROUNDS = 6
 _LEAST_BUDGET = 24
-
-_centres = jax.jit(jax.vmap(CrossEntropy.centres, (None, 0)))
-
-
-def _cross_entropy(job: Job, share: int) -> NDArray[Any]:
-    """Where its populations end. Later generations lie closer, and get more replications."""
-    batch = min(_POPULATION, max(4, 2 * (share // 24)))
-    learner = CrossEntropy(space=job.problem.space, batch=batch)
-    generations = min(_GENERATIONS, share // batch)
-    growth = np.geomspace(1, 16, generations)
-    spare = share // batch - generations
-    counts = iter(1 + (growth * spare / growth.sum()).astype(int))
-
-    def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
-        if (count := next(counts, 0)) == 0:
-            return np.zeros((1, batch, 1)), ~active
-        return job.score(decisions, count, varying=True).mean(-1, keepdims=True), active
-
-    states, _ = driver.drive(job, learner, driver.start(learner, job.keys()), scorer)
-    return np.asarray(_centres(learner, states)[0])
+_FINALISTS = 64
+_GRADIENTS_FROM = 20  # variables, from which a declared derivative is worth its compilation
 
 
-def _gradient_steps(job: Job, share: int) -> NDArray[Any]:
-    """Where pathwise or spsa ends from several starts, which run side by side."""
-    starts = [Run(job.keys()[0]) for _ in range(min(_STARTS, max(1, share // 256)))]
-    report = job.progress and (lambda done: job.progress(_SEARCH * done))  # type: ignore[misc]
-    side = replace(job, runs=starts, budget=share // len(starts), progress=report)
-    points: Any = np.array(driver.random_decisions(side, 1)[:, 0])
-    points[0] = points[0] if job.problem.start is None else job.problem.start
-    answers = (pathwise if job.problem.differentiable else spsa).run(side, start=points)
-    spent = sum(run.spent for run in starts)
-    job.charge(spent, sum(run.steps for run in starts) / spent)
-    return np.array([answer.plan.decision for answer in answers])
+class _Shares(NamedTuple):
+    """Of the budget. The selection has the rest, and whatever a stage leaves."""
+
+    survey: float = 0.08
+    descent: float = 0.8
+    polish: float = 0.0
+    ladder: float = 0.0
+    signs: float = 0.04  # of convergence
 
 
-def _search(job: Job, share: int) -> NDArray[Any]:
-    """Return a few good decisions, by the search that suits the space."""
-    space = job.problem.space
-    if space.linear or not space.bounded or space.is_discrete.any() != space.discrete:
-        return cma.finalists(Search(job), share)
-    return (_cross_entropy if space.discrete else _gradient_steps)(job, share)
-
-
-def neighbours(space: Space, centre: NDArray[Any]) -> NDArray[Any]:
-    """Allowed decisions near `centre`, the most telling first, beginning with itself."""
-    units = np.eye(space.dimension, dtype=int)
-    singles = [sign * unit for unit in units for sign in (1, -1)]
-    pairs = itertools.islice(itertools.combinations(singles, 2), 4 * _FINALISTS)
-    moves = [0 * units[0], *singles, units.sum(0), -units.sum(0), *(2 * move for move in singles)]
-    moves += [*(a + b for a, b in pairs), *(k * move for k in (3, 4, 6, 8) for move in singles)]
-    points = space.shift(np.tile(centre, (len(moves), 1)), np.array(moves))
-    points = space.projected(points) if space.linear else points.astype(space.dtype)
-    points[0] = centre
-    return _distinct(points[space.contains(points)])
-
-
-def _distinct(decisions: NDArray[Any]) -> NDArray[Any]:
-    return decisions[np.sort(np.unique(decisions, axis=0, return_index=True)[1])]
-
-
-def _polish(job: Job, leads: NDArray[Any], share: int, width: int) -> NDArray[Any]:
-    """Move to the best neighbour while that helps. Returns the finalists, around the last point."""
-    space = job.problem.space
-    count = max(1, share // (_POLISH_ROUNDS * width))
-
-    def around(leads: NDArray[Any]) -> NDArray[Any]:
-        return _distinct(np.vstack([leads, neighbours(space, leads[0])]).astype(space.dtype))[
-            :width
-        ]
-
-    for _ in range(min(_POLISH_ROUNDS, share // (count * width))):
-        candidates = around(leads)
-        ranking = np.argsort(-select.mean_scores(job, candidates, 1, count)[:, 0], kind="stable")
-        leads = candidates[ranking[: max(1, width // 8)]]
-        job.record(leads[:1])
-        if ranking[0] == 0:
-            break
-    return around(leads)
+_REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.01)
+_CONSTRAINED = _Shares(0.05, 0.42, ladder=0.13, signs=0.01)
+_CONSTRAINED_DISCRETE = _Shares(0.05, 0.37, polish=0.12, ladder=0.05, signs=0.01)
+_SCANT = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations
+_FEWEST_GENERATIONS = 12
 
 
 @run_by_run
 def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0.95) -> Answer:
-    """The default: search, polish and select, with no tuning and a stated guarantee.
+    """The default: survey, descend, polish and select, with no tuning and a stated guarantee.
 
     Args:
         tolerance: of the final selection, in the objective's unit. By default 0.1% of the value.
         confidence: the probability that the answer is within the tolerance of the best finalist.
     """
-    space = job.problem.space
-    budget = job.settle_budget(job.effort.budget, least=_LEAST_BUDGET)
+    space, length = job.problem.space, 1.0 if job.budget else job.affordable_share
+    budget = job.settle_budget(job.usual_budget, least=_LEAST_BUDGET)
     first_stage = select.FIRST_STAGE * job.effort.per_observation
-    raceable = budget / 3 / first_stage
+    raceable = (budget if length == 1 else FULL_LENGTH) / 3 / first_stage
     # Constraints can leave a small part of a large box.
     if space.size <= min(MAX_ENUMERATED, 100 * raceable) and len(space.enumerate()) <= raceable:
-        candidates, covers = space.enumerate(), guarantee.WHOLE_SPACE
-    else:
-        leads = np.vstack([_search(job, int(_SEARCH * budget)), *job.problem.starts()])
-        width = int(np.clip(budget // 256, 2, _FINALISTS))
-        candidates = _polish(job, leads, int(_POLISH * budget), width)
-        covers = f"{len(candidates)} finalists and neighbours (not the whole space)"
+        candidates = space.enumerate()
+        job, _ = job.batched(min(len(candidates), _FINALISTS), first_stage)
+        return _selected(job, candidates, guarantee.WHOLE_SPACE, tolerance, confidence)
+
+    job, finalists, signs = _search(job, budget, length)
+    if length < 1:
+        job = replace(job, budget=budget - job.left + min(job.left, FULL_LENGTH))
+    finalists = finalists[: max(2, job.left // (2 if length == 1 else 32))]
+    covers = f"{len(finalists)} finalists (not the whole space)"
+    answer = _selected(job, finalists, covers, tolerance, confidence, not space.discrete)
+    details = {**answer.details, "convergence_warnings": list(signs)}
+    return answer._replace(notes=(*signs.values(), *answer.notes), details=details)
+
+
+def _selected(
+    job: Job,
+    candidates: NDArray[Any],
+    covers: str,
+    tolerance: float | None,
+    confidence: float,
+    favours_first: bool = False,
+) -> Answer:
     # A few survivors leave most of a batch empty, so they may not spend a full batch's budget.
-    most = max(job.left / min(len(candidates), _FINALISTS // 2), 2 * first_stage)
-    race = select.race_candidates(job, candidates, tolerance, confidence, most)
-    plan = Plan(job.problem, candidates[race.alive[0]])
-    return Answer(plan, guarantee=guarantee.of(race, covers))
+    first_stage = select.FIRST_STAGE * job.effort.per_observation
+    spare = 8 if job.problem.constraints else _FINALISTS // 2
+    most = max(job.left / min(max(len(candidates), spare // 4), spare), 2 * first_stage)
+    return select.best_of(job, candidates, covers, tolerance, confidence, most, favours_first)
+
+
+def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], dict[str, str]]:
+    """Return the job with its batches fixed, the finalists, and any signs of no convergence."""
+    problem, space, constrained = job.problem, job.problem.space, bool(job.problem.constraints)
+    given = [job.baseline] * (job.baseline is not None) + problem.starts()
+    starts = distinct(np.array(given, space.dtype).reshape(-1, space.dimension))
+    freedom = Frame.linear(space, space.middle()).freedom
+    shares = [[_REAL, _DISCRETE], [_CONSTRAINED, _CONSTRAINED_DISCRETE]][constrained][
+        space.discrete
+    ]
+    pace = Pace.of(int(shares.descent * budget), freedom, constrained)
+    shares = _SCANT if pace.budget < _FEWEST_GENERATIONS * pace.members else shares
+    job, batch = job.batched(pace.members, max(1, int(pace.first)))
+    pace = pace._replace(
+        members=batch.candidates,
+        first=pace.first * pace.members / batch.candidates,
+        multiple=batch.replications,
+    )
+
+    early = job.shortened(length)
+    search, first = Search(early), max(batch.replications, round(pace.first))
+    leads, safest = survey(search, starts, max(12, int(shares.survey * budget)), first)
+    descending = int(shares.descent * budget)
+    if problem.differentiable and freedom >= _GRADIENTS_FROM and not constrained:
+        leads = np.vstack([_gradient_steps(early, leads[0], descending // 2), leads])
+        leads, descending = polish.ranked(search, leads, descending // 50), descending // 2
+    ends, descents = cma.descend(search, leads, min(descending, job.left - 8), pace)
+    ends = np.vstack([ends, *(descent.end() for descent in descents[1:]), leads[:1]])
+    width = int(np.clip(budget // 256, 2, max(_FINALISTS, batch.candidates)))
+    if shares.polish:
+        ends = polish.polish(search, distinct(ends), int(shares.polish * budget), width)
+    signs = convergence.warnings(early, ends[0], descents, int(shares.signs * budget))
+    if shares.ladder:
+        rungs = feasibility.ladder(early, ends[0], safest, int(shares.ladder * budget))
+        ends = np.vstack([rungs[::-1], ends[:1], safest])
+    finalists = distinct(np.vstack([ends[:1], starts, ends[1:]]))
+    if space.discrete:
+        near = polish.neighbours(space, ends[0], width)
+        finalists = distinct(np.vstack([finalists, near]))[: max(len(finalists), width)]
+    return job, finalists, signs
+
+
+def _gradient_steps(job: Job, start: NDArray[Any], budget: int) -> NDArray[Any]:
+    """Return where steps along the simulator's derivative end."""
+    side = replace(job, runs=[Run(job.keys()[0])], budget=budget, progress=None)
+    [answer] = pathwise.run(side, start=tuple(start))
+    job.charge(side.runs[0].spent, side.runs[0].steps / side.runs[0].spent)
+    return answer.plan.decision

@@ -1,145 +1,98 @@
-"""CMA-ES on common random numbers, for mixed, linearly constrained and unbounded spaces.
-
-The strategy itself (Hansen and Ostermeier, Evolutionary Computation 9(2), 2001) is that of the
-`cmaes` package. Its variables are coordinates along the directions that the equalities leave
-free. A point is simulated at its projection, and pays for the distance to it. Rounding can fix an
-integer too early, so each neighbouring value then gets a search of the real coordinates.
-"""
+"""CMA-ES as a learner: descents on a linear and on a logarithmic scale, and restarts."""
 
 from typing import Annotated, Any, NamedTuple
 
-import cmaes
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
-from scipy import linalg
 
 from jaxsim.core.spec import Count
-from jaxsim.problem import Space
+from learners.search import polish
+from learners.search.descent import Descent, Pace, Stop
+from learners.search.frame import Frame
 from learners.search.search import Search
 
-Floats = NDArray[np.floating]
+_SPREAD = 0.25  # of the first generation, in units of its frame
+_HEAT, _JUDGING = 0.15, 0.02  # shares of the budget: for each scale at first, and to compare
+_LEAST_HEAT = 8  # generations, without which two scales cannot be compared
+_CLIMBING = 0.35  # the share for a mixed space's neighbours
+_MOST_DESCENTS = 8
+_AGREEMENT = 1e-3  # of the value
 
-_FIRST_SPREAD, _LOCAL_SPREAD, _LAST_SPREAD = 0.25, 0.1, 1e-7  # as shares of the region
-_MOST_MEMBERS = 64  # by default
-_GROWTH = 8  # of a member's replications, from the first generation to the last
-_RANKING, _NEIGHBOURS = 0.04, 0.4  # shares of the budget
-_MOST_DESCENTS, _MOST_CLIMBS = 8, 6
 
-
-class _Frame(NamedTuple):
-    """The points `origin + (z @ basis) × widths`."""
-
-    origin: Floats  # [D]
-    basis: Floats  # [freedom, D], orthonormal
-    widths: Floats  # [D]
-
-    @classmethod
-    def of(cls, space: Space, origin: NDArray[Any]) -> "_Frame":
-        low, high = space.region
-        basis = space.linear.basis if space.linear else np.eye(space.dimension)[high > low]
-        return cls(origin.astype(float), basis, np.where(high > low, high - low, 1))
-
-    def points(self, variables: Floats) -> Floats:
-        return self.origin + variables @ self.basis * self.widths
-
-    def holding(self, held: NDArray[np.bool_], values: Floats) -> "_Frame":
-        """Return the frame in which the `held` coordinates stay at their `values`."""
-        columns, change = self.basis[:, held].T, ((values - self.origin) / self.widths)[held]
-        origin = self.points(np.linalg.lstsq(columns, change)[0])
-        return self._replace(origin=origin, basis=linalg.null_space(columns).T @ self.basis)
+class Found(NamedTuple):
+    ends: NDArray[Any]  # [N, D] the best descent's guesses, the likeliest first
+    descents: list[Descent]  # the best first
 
 
 def run(search: Search, *, population: Annotated[Count, Field(ge=4)] | None = None) -> None:
-    """CMA-ES, which adapts its scale and handles mixed, constrained and unbounded spaces.
+    """CMA-ES on linear and logarithmic scales, with restarts, for any space and constraints.
 
     Args:
         population: decisions in a generation. By default up to 64, as the budget allows.
     """
-    search.recommend(finalists(search, search.left, population)[0])
+    start, budget = search.start[None], search.left
+    freedom = Frame.linear(search.space, search.start).freedom
+    pace = Pace.of(budget, freedom, bool(search.constraints), population)
+    search.recommend(descend(search, start, budget, pace).ends[0])
 
 
-def finalists(search: Search, budget: int, population: int | None = None) -> NDArray[Any]:
-    """Spend up to `budget` replications, and return where the descents ended, the best first."""
-    space, floor, ranking = search.space, search.left - budget, int(_RANKING * budget)
+def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Found:
+    """Descend from the first of `leads` on both scales, and let the better descent go on.
+
+    Where that one converges, others follow with larger generations, until two of them agree.
+    """
+    space, floor = search.space, search.left - budget
+    frames = [Frame.logarithmic(space, leads[0]), Frame.linear(space, leads[0])]
+    heat = int(_HEAT * budget)
+    affordable = heat >= _LEAST_HEAT * pace.members * max(pace.first, pace.multiple)
+    frames = frames if affordable and not frames[0].is_linear else frames[:1]
+    descents = [Descent(search, frame, _SPREAD, pace) for frame in frames]
+    if len(descents) > 1:
+        for descent in descents:
+            descent.run(heat)
+        descents, _ = _judged(search, descents, int(_JUDGING * budget))
+
     mixed = space.is_discrete.any() and not space.discrete
-    kept = floor + ranking + int(_NEIGHBOURS * budget) * int(mixed)
-    frame = _Frame.of(space, search.start)
-    ends = _descend(search, frame, search.left - kept, population, local=False)
-    for _ in range(_MOST_DESCENTS - 1):  # one that converged has left some budget
-        if search.left - kept < budget / 8:
+    kept = floor + int(_CLIMBING * budget) * mixed
+    descents[0].run(search.left - kept, leads=True)
+    if mixed and not descents[0].coarse.any():
+        descents[0].run(search.left - floor, leads=True)
+    while descents[0].stop and search.left - kept > budget / 8:
+        waiting = next((descent for descent in descents if descent.stop is None), None)
+        if waiting is None and len(descents) < _MOST_DESCENTS:
+            descents.append(waiting := _restart(search, descents, leads))
+        if waiting is None:
             break
-        frame = _Frame.of(space, search.sample(1)[0])
-        ends = np.vstack([ends, _descend(search, frame, search.left - kept, population, False)])
-    ends = _ranked(search, ends, ranking)
-    for _ in range(_MOST_CLIMBS * mixed):
-        before, ends = ends[0], _climb(search, ends, (search.left - floor) // 2, population)
-        if (ends[0] == before)[space.is_discrete].all():
+        waiting.run(search.left - kept - int(_JUDGING * budget))
+        descents, agreed = _judged(search, descents, int(_JUDGING * budget))
+        if agreed:
             break
-    return ends
+
+    ends, held = descents[0].ends(), descents[0].coarse
+    if mixed and held.any():
+        ends = polish.climb(search, ends, held, search.left - floor)
+    return Found(ends, descents)
 
 
-def _climb(search: Search, ends: NDArray[Any], budget: int, population: int | None) -> NDArray[Any]:
-    """Search the real coordinates again, at the best discrete values and at their neighbours."""
-    space, best = search.space, ends[0]
-    units = np.eye(space.dimension, dtype=int)[space.is_discrete]
-    moves = np.vstack([0 * units[0], units, -units])
-    values = np.unique(space.shift(np.tile(best, (len(moves), 1)), moves), axis=0)
-    frames = [_Frame.of(space, best).holding(space.is_discrete, value) for value in values]
-    each = int(0.8 * budget) // len(frames)
-    found = [_descend(search, frame, each, population, local=True) for frame in frames]
-    return _ranked(search, np.vstack([ends[:2], *found]), budget // 5)
+def _restart(search: Search, descents: list[Descent], leads: NDArray[Any]) -> Descent:
+    """Begin from the next lead or at random, with twice the members, which smooths a landscape."""
+    number, pace = len(descents), descents[-1].pace
+    point = leads[number - 1] if number <= len(leads) else search.sample(1)[0]
+    frame = (Frame.linear if number % 2 else Frame.logarithmic)(search.space, point)
+    if pace.members < 64 or 2 * descents[-1].spent < search.left / 2:
+        pace = pace._replace(members=min(2 * pace.members, 256), first=pace.first / 2)
+    return Descent(search, frame, _SPREAD, pace)
 
 
-def _ranked(search: Search, decisions: NDArray[Any], budget: int) -> NDArray[Any]:
-    """Return the distinct decisions, the best first if the budget pays for a comparison."""
-    decisions = decisions[np.sort(np.unique(decisions, axis=0, return_index=True)[1])]
-    if len(decisions) > 1 and budget >= len(decisions):
-        means = search.score(decisions, budget // len(decisions), fresh=True).mean(1)
-        decisions = decisions[np.argsort(-means, kind="stable")]
-    search.recommend(decisions[0])
-    return decisions
-
-
-def _descend(
-    search: Search, frame: _Frame, budget: int, population: int | None, local: bool
-) -> NDArray[Any]:
-    """Run one strategy. Return the decisions at the mean of its late centres, and at its last."""
-    space, freedom = search.space, len(frame.basis)
-    wanted = 25 + 5 * freedom if local else 60 + 15 * freedom  # generations
-    fewest = 4 + int(3 * np.log(max(1, freedom)))
-    members = population or max(fewest, min(_MOST_MEMBERS, budget // (4 * wanted)))
-    generations = min(wanted, budget // members) if freedom else 0
-    growth, spare = np.geomspace(1, _GROWTH, generations), budget // members - generations
-    counts = 1 + (growth * spare / max(1, growth.sum())).astype(int)
-
-    centres, still, leads = [np.zeros(freedom)], 0, search.recommendation is None
-    spread, seed = _LOCAL_SPREAD if local else _FIRST_SPREAD, int(search.rng.integers(2**31))
-    strategy: Any = generations and cmaes.CMA(
-        centres[0], spread, seed=seed, population_size=members
-    )
-    for count in counts.tolist():
-        variables = np.array([strategy.ask() for _ in range(members)])
-        points = frame.points(np.vstack([centres[-1], variables]))
-        centre, *decisions = projected = space.projected(points)
-        scores = search.score(decisions, count, fresh=True).mean(1)
-        losses = _penalties(space, frame, points[1:], projected[1:], scores) - scores
-        strategy.tell(list(zip(variables, losses, strict=True)))
-        centres.append(strategy.mean.copy())
-        if leads:
-            search.recommend(centre)
-        still = still + 1 if (projected == centre).all() else 0
-        if still > 2 or not _LAST_SPREAD < variables.std(0).max() < 1e15:
-            break
-    late = np.mean(centres[-max(1, len(centres) // 6) :], 0)
-    return space.projected(frame.points(np.array([late, centres[-1]])))
-
-
-def _penalties(
-    space: Space, frame: _Frame, points: Floats, decisions: NDArray[Any], scores: Floats
-) -> Floats:
-    """Price each point's distance from its decision, beyond rounding, in the scores' own spread."""
-    rounding = np.where(space.is_discrete, space.spacing / 2, 0)
-    distances = np.maximum(abs(points - decisions) - rounding, 0) / frame.widths
-    spread = np.subtract(*np.percentile(scores, [75, 25])) or np.ptp(scores) or 1
-    return spread * (distances**2).sum(1) / ((points / frame.widths).var(0).sum() + 1e-300)
+def _judged(search: Search, descents: list[Descent], budget: int) -> tuple[list[Descent], bool]:
+    """Return the descents, best first, and whether the first two have converged to one value."""
+    ends = np.array([descent.end() for descent in descents])
+    if (count := min(max(budget, len(ends)), search.left) // len(ends)) < 1:
+        return descents, False
+    trial = search.trial(ends, count, fresh=True)
+    first, second = trial.scores.mean(1)[trial.order[:2]]
+    descents = [descents[index] for index in trial.order]
+    search.recommend(ends[trial.order[0]])
+    converged = all(descent.stop is Stop.CONVERGED for descent in descents[:2])
+    return descents, converged and abs(first - second) <= _AGREEMENT * abs(first)

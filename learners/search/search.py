@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from learners.errors import LearnerError, allowed
 from learners.job import Job
 from learners.search import driver
+from learners.search.trial import Trial
 
 _MAX_SAMPLED = 1 << 26  # numbers in one call
 _SAMPLED_AT_ONCE = 256
@@ -22,13 +23,14 @@ class Search:
     Attributes:
         space: the allowed decisions. Here a decision is always one flat vector.
         objective: the metric to optimise, with its `name` and `direction`.
+        constraints: the problem's limits on other metrics, each with its `metric` and `slack`.
         rng: a NumPy generator for the learner's own draws, seeded for this run.
         recommendation: the last decision given to `recommend`, or None.
     """
 
     def __init__(self, job: Job) -> None:
         self._job, self.space, self.objective = job, job.problem.space, job.problem.objective
-        self._streams = job.keys()
+        self.constraints, self._streams = job.problem.constraints, job.keys()
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(job.keys()))[0])
         self.recommendation: NDArray[Any] | None = None
         self._unused = np.zeros((0, self.space.dimension), self.space.dtype)
@@ -40,8 +42,9 @@ class Search:
 
     @property
     def start(self) -> NDArray[Any]:
-        """The problem's start, or else an allowed decision near the middle of the space, [D]."""
-        return self.space.typical()
+        """The problem's start, the baseline, or a decision near the middle of the space, [D]."""
+        given = self.space.start is not None or self._job.baseline is None
+        return self.space.typical() if given else np.array(self._job.baseline)
 
     def sample(self, count: int) -> NDArray[Any]:
         """Return random allowed decisions, [count, D]. That costs no budget."""
@@ -71,16 +74,28 @@ class Search:
 
         They are the model's own values, so here a cost is not negated.
         """
-        rows, names = allowed(self.space, decisions, "scored"), np.atleast_1d(names).tolist()
+        rows, names = self._paid_for(decisions, replications), np.atleast_1d(names).tolist()
+        streams = None if fresh else self._streams
+        values = self._job.measure(rows[None], names, int(replications), streams, varying=True)
+        return {name: np.array(value[0], float) for name, value in values.items()}
+
+    def trial(self, decisions: Any, replications: int = 1, *, fresh: bool = False) -> Trial:
+        """Return the `scores` and the constraints' `slacks`, at the cost of one `score`.
+
+        The result's `order` ranks the decisions, with the feasible ones first.
+        """
+        rows, streams = self._paid_for(decisions, replications), None if fresh else self._streams
+        return Trial.of(self._job, rows, int(replications), streams)
+
+    def _paid_for(self, decisions: Any, replications: int) -> NDArray[Any]:
+        rows = allowed(self.space, decisions, "scored")
         _check_count("replications", replications, np.inf)
         if (price := len(rows) * int(replications)) > self.left:
             raise LearnerError(
                 f"overspent its budget of {self._job.budget:,}: it asked for {price:,} "
                 f"replications with {self.left:,} left; compare with `search.left` first"
             )
-        streams = None if fresh else self._streams
-        values = self._job.measure(rows[None], names, int(replications), streams)
-        return {name: np.array(value[0], float) for name, value in values.items()}
+        return rows
 
     def recommend(self, decision: Any) -> None:
         """Make `decision` the present answer. The last one is final, and all make the trace."""

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import Fraction, Positive, Real
+from jaxsim.core.statistics import mean_and_error
 from jaxsim.problem import Plan
 from learners.answer import Answer
 from learners.job import Job, run_by_run
-from learners.search import guarantee, ranking
+from learners.search import feasibility, guarantee, ranking
 from learners.search.ranking import MAX_SCORES, Doubt, Race
 
 FIRST_STAGE = 32  # observations
@@ -113,6 +114,34 @@ def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race
     return race._replace(within=race.within + spread)
 
 
+def best_of(
+    job: Job,
+    candidates: NDArray[Any],
+    covers: str,
+    tolerance: float | None,
+    confidence: float,
+    most: float,
+    favours_first: bool = False,
+) -> Answer:
+    """Return the best of the candidates, with what can be promised of it.
+
+    Args:
+        covers: names the set of candidates.
+        favours_first: whether other evidence is for the first, which then wins unless the
+            selection finds it measurably worse.
+    """
+    if job.problem.constraints:
+        return feasibility.select(job, candidates, confidence, covers, most)
+    race = race_candidates(job, candidates, tolerance, confidence, most)
+    winner = race.alive[0]
+    if favours_first and winner != 0 and 0 in race.alive and len(race.recent) == len(race.alive):
+        _, error = mean_and_error(race.recent[0] - race.recent[list(race.alive).index(0)])
+        lead = race.means[winner] - race.means[0]
+        if not race.finished and race.doubt is not Doubt.SURPRISE and lead < 2 * error:
+            winner, race = 0, race._replace(within=race.within + lead)
+    return Answer(Plan(job.problem, candidates[winner]), guarantee=guarantee.of(race, covers))
+
+
 @run_by_run
 def run(
     job: Job,
@@ -130,18 +159,17 @@ def run(
     """
     space = job.problem.space
     rows = space.enumerate() if candidates is None else np.unique(space.check(candidates), axis=0)
-    if job.budget is None and FIRST_STAGE * len(rows) > 20 * job.effort.budget:
+    if job.budget is None and FIRST_STAGE * len(rows) > 20 * job.usual_budget:
         raise InputError(
             f"a first look at all {len(rows):,} candidates takes {FIRST_STAGE * len(rows):,} "
             "replications: give a budget above that, give fewer candidates, or use auto"
         )
-    usual = max(job.effort.budget, 2 * FIRST_STAGE * len(rows))
+    usual = max(job.usual_budget, 2 * FIRST_STAGE * len(rows))
     job.settle_budget(usual, least=2 * len(rows))
     most = (
         np.inf
         if job.budget != usual
         else max(usual / 16, 4 * FIRST_STAGE * job.effort.per_observation)
     )
-    race = race_candidates(job, rows, tolerance, confidence, most)
     covers = guarantee.WHOLE_SPACE if candidates is None else "the candidates given"
-    return Answer(Plan(job.problem, rows[race.alive[0]]), guarantee=guarantee.of(race, covers))
+    return best_of(job, rows, covers, tolerance, confidence, most)

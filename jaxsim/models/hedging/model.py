@@ -134,7 +134,9 @@ class Hedging(Model):
         if self.promotion:
             warmup += self._settling_time(self.promotion, float(np.ptp(self.level_range)))
         duration = max(_CYCLES * slowest, 4 * warmup)
-        return SteadyState(duration, warmup, clock_rate + 2 / self._cycle, whole_blocks=True)
+        key = "how little capacity exceeds demand" if 4 * warmup >= duration else "the slowest rate"
+        pace = clock_rate + 2 / self._cycle
+        return SteadyState(duration, warmup, pace, whole_blocks=True, set_by=key)
 
     def _has_long_spells(self, clock_rate: float) -> bool:
         """Whether more than one spell in a million is too long for plain sums in float32."""

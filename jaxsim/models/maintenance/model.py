@@ -20,6 +20,7 @@ from jaxsim.models.maintenance.exact import Solver
 from jaxsim.models.maintenance.system import System
 from jaxsim.problem import (
     Control,
+    Effort,
     Exact,
     Family,
     Heuristic,
@@ -95,9 +96,15 @@ class Maintenance(System):
         warmup = 30 * life + 20 * room + min(room**2, 200 * room)
         # The packed layout counts by the block. Every family runs as long, so that they pair up.
         duration = max(20_000, 10 * warmup) / pace
+        key = "time_to_failure" if 60 * life > warmup else "buffer"
         stoppages = partial(self._stoppages, cycle=life / pace)
         return SteadyState(
-            duration, warmup / pace, pace, whole_blocks=self._packs, rare_events=stoppages
+            duration,
+            warmup / pace,
+            pace,
+            whole_blocks=self._packs,
+            set_by=key,
+            rare_events=stoppages,
         )
 
     def _stoppages(self, decision: Any, gap: float, *, cycle: float) -> Iterator[RareEvent]:
@@ -120,18 +127,16 @@ class Maintenance(System):
         )
 
     def _under(self, control: Control, policy: Any, space: Space, **options: Any) -> Problem:
-        length = self._length()
-        fast = self._by_part
-        affordable = 2.5e9 if fast else 2e10 / (30 + sum(p.buffer for p in self.products))  # steps
+        step = 1.2 if self._by_part else 0.15 * (30 + sum(p.buffer for p in self.products))
         return controlled(
             control,
             policy,
             space.with_remedies(upper="raise max_threshold (or never maintain)"),
             Objective("reward_rate", "max", "per unit time", largest_event=self._stoppage_cost()),
-            length,
+            self._length(),
             unpack=space.dimension <= _MAX_UNPACKED,
             replications=512,
-            budget=max(2000, round(affordable / (length.duration * length.steps_per_time))),
+            effort=Effort(step_nanoseconds=step),
             **options,
         )
 

@@ -15,6 +15,7 @@ from jaxsim.problem import (
     TABLE,
     Control,
     DecisionProcess,
+    Effort,
     Exact,
     Model,
     Objective,
@@ -124,8 +125,8 @@ class Tabular(Model):
             table_policy,
             integers(TABLE.name, [0] * states, actions - 1, natural="both"),
             Objective("reward_rate", "max", "per unit time"),
-            SteadyState(steps / pace, warmup / pace, pace, rare_events=rare),
-            budget=max(2000, round(1e9 / (steps * states.bit_length()))),
+            SteadyState(steps / pace, warmup / pace, pace, set_by="transitions", rare_events=rare),
+            effort=Effort(step_nanoseconds=3 * states.bit_length()),
             exact=exact,
             family=TABLE,
         )

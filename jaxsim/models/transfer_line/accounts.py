@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxsim.core.pytree import Pytree, static
 
 
@@ -15,3 +18,12 @@ class Accounts(Pytree):
         """From parts finished and part-time held, over any period or per unit time."""
         profit = self.profit_per_part * finished - self.holding_cost * held
         return {"profit_rate": profit, "throughput": finished, "work_in_progress": held}
+
+
+SPACE = "buffer_space"
+
+
+def buffer_space(sizes: Array, like: Array) -> Array:
+    """Return the sum of sizes [buffers, …] in the shape of a metric, whose first axes it shares."""
+    total = sizes.sum(0, dtype=like.dtype)
+    return jnp.broadcast_to(jnp.expand_dims(total, range(total.ndim, like.ndim)), like.shape)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxsim.core.pytree import static
-from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.models.transfer_line.accounts import SPACE, Accounts, buffer_space
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.random.stream import Stream
 
@@ -33,6 +33,8 @@ class ClockLine(Simulator):
     ends: Any  # [3, machines] of its parts: to finish, to finish or fail, to repair
     clock_rate: Any
     accounts: Accounts
+
+    certain: ClassVar[tuple[str, ...]] = (SPACE,)
     dtype: Any = static()  # of a cell
 
     @property
@@ -124,7 +126,8 @@ class ClockLine(Simulator):
         amounts["starved"] = jnp.concatenate([never, totals["starved"]])
         amounts["blocked"] = jnp.concatenate([totals["blocked"], never])
         amounts["working"] = looks[None] - amounts["down"] - amounts["starved"] - amounts["blocked"]
-        return {name: Ratio(amount, looks) for name, amount in amounts.items()}
+        rates: Metrics = {name: Ratio(amount, looks) for name, amount in amounts.items()}
+        return rates | {SPACE: buffer_space(decision, finished)}
 
 
 class _Rows(NamedTuple):

@@ -16,7 +16,7 @@ from scipy import sparse
 from jaxsim.core.errors import NoExactSolution
 from jaxsim.exact.markov import stationary
 from jaxsim.exact.search import Search
-from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.models.transfer_line.accounts import SPACE, Accounts
 from jaxsim.problem import Exact, Solution, Space, show
 
 MAX_STATES = 250_000
@@ -68,7 +68,7 @@ def _metrics(
     time = stationary(generator, start=0)
     amounts = accounts.amounts(rates[0, -1] * working[-1] @ time, held.sum(0) @ time)
     shares = {"working": working, "down": down, "starved": starved, "blocked": blocked}
-    return amounts | {name: share @ time for name, share in shares.items()}
+    return amounts | {name: share @ time for name, share in shares.items()} | {SPACE: sizes.sum()}
 
 
 def solver(

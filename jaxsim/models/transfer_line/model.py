@@ -1,6 +1,7 @@
 """The transfer line of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 3)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +14,7 @@ from jaxsim.models.transfer_line import clock, exact, grid, parts
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT
 from jaxsim.problem import (
+    Effort,
     Model,
     Objective,
     Problem,
@@ -25,8 +27,7 @@ from jaxsim.problem import (
 from jaxsim.random.distributions import Distribution, Exponential, RandomTime
 
 _MAX_FAILURES_A_PART = 100
-# The work of a default search: ticks of the clock, or visits of one part to one machine.
-_TICKS_TO_SPEND, _VISITS_TO_SPEND = 4e10, 1.2e10
+_TICK, _VISIT = 0.1, 0.25  # nanoseconds: of the clock, and of one part at one machine
 
 
 class Machine(Spec):
@@ -135,6 +136,15 @@ class TransferLine(Model):
         spare = room[-1] if self.total_buffer is None else self.total_buffer - int(space.low.sum())
         return space.low + np.diff(np.minimum(room, min(spare, room[-1])), prepend=0)
 
+    def _slowest_key(self, space: Space, duration: float) -> str:
+        """The key that does most to make a replication long."""
+        cycles = self._cycles()
+        if self._warmup(self._slowest_to_fill(space)) > 2 * duration:
+            return "max_buffer" if self.total_buffer is None else "total_buffer"
+        if 50 * max(cycles) >= duration:
+            return f"machines.{np.argmax(cycles)}.time_to_failure"
+        return "the machines' spread of rates"
+
     def _stoppage_cost(self) -> float:
         """What the longest mean repair costs if it stops the whole line, with full buffers."""
         stop = max(machine.processing.mean + machine.mean_repair for machine in self.machines)
@@ -175,7 +185,7 @@ class TransferLine(Model):
             length = SteadyState(
                 duration, self._warmup, pace, whole_blocks=True, rare_events=stoppages
             )
-            affordable = _TICKS_TO_SPEND / (2 * duration * simulator.clock_rate)
+            step = _TICK * clock.TICKS_A_STEP
         else:
             largest = self._slowest_to_fill(space)
             times = [machine.times for machine in self.machines]
@@ -187,13 +197,13 @@ class TransferLine(Model):
             length = SteadyState(
                 duration, warmup, rate / LOT, whole_blocks=True, rare_events=stoppages
             )
-            affordable = _VISITS_TO_SPEND / ((duration + warmup) * rate * len(self.machines))
+            step = _VISIT * LOT * len(self.machines)
         return Problem(
             simulator,
             space,
             Objective("profit_rate", "max", "per unit time", largest_event=self._stoppage_cost()),
-            length,
-            budget=max(2000, round(affordable)),
+            replace(length, set_by=self._slowest_key(space, duration)),
+            effort=Effort(step_nanoseconds=step),
             wide=wide,
             exact=exact.solver(rates, accounts, before_service, space),
         )

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from jaxsim.core.elementwise import larger
 from jaxsim.core.pytree import static
-from jaxsim.models.transfer_line.accounts import Accounts
+from jaxsim.models.transfer_line.accounts import SPACE, Accounts, buffer_space
 from jaxsim.models.transfer_line.times import LOT, MachineTimes, Wear
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.random.distributions import Distribution
@@ -41,6 +41,8 @@ class PartsLine(Simulator):
 
     times: MachineTimes
     accounts: Accounts
+
+    certain: ClassVar[tuple[str, ...]] = (SPACE,)
     machines: int = static()  # without the one that makes their number even
     before_service: bool = static()
     memory: int = static()  # rounds, more than any reach
@@ -114,7 +116,8 @@ class PartsLine(Simulator):
             held += (shares["working"] + shares["down"])[1:].sum(0)
         amounts = self.accounts.amounts(totals["finished"], held)
         rates: Metrics = {name: Ratio(amount, time[-1]) for name, amount in amounts.items()}
-        return rates | {name: Ratio(share, time) for name, share in shares.items()}
+        rates |= {name: Ratio(share, time) for name, share in shares.items()}
+        return rates | {SPACE: buffer_space(decision, held)}
 
 
 def simulator(

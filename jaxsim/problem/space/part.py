@@ -73,6 +73,11 @@ class Part(Pytree):
         return self.integer or self.values is not None
 
     @property
+    def is_box(self) -> bool:
+        """Whether each coordinate is free of the others."""
+        return self.total is None and not self.ordered
+
+    @property
     def limits(self) -> tuple[Any, Any]:
         """The bounds as floats, with the largest number that is held in place of infinity."""
         xp, most = library_of(self.low), float(LARGEST_INTEGER if self.integer else LARGEST)
@@ -119,6 +124,12 @@ class Part(Pytree):
         values = xp.asarray(self.values, float)
         here = xp.searchsorted((values[1:] + values[:-1]) / 2, points.astype(float))
         return values[xp.clip(here.astype(places.dtype) + places, 0, len(values) - 1)]
+
+    def nearest(self, points: NDArray[Any]) -> NDArray[Any]:
+        """Return the nearest points of a box, on the host."""
+        if self.values is not None:
+            return self.shift(points, np.zeros(points.shape, int), None)
+        return np.clip(points.round() if self.integer else points, *self.limits)
 
     def violations(self, points: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
         """Return each rule, in words, with the points that break it."""

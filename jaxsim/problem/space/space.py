@@ -20,6 +20,7 @@ from jaxsim.problem.space.part import Part, Slot, library_of, show
 from jaxsim.problem.space.polytope import Polytope
 
 MAX_ENUMERATED = 2_000_000
+_PROJECTED = 64  # points in one compiled call
 
 
 class Space(Pytree):
@@ -250,14 +251,19 @@ class Space(Pytree):
         """Return the start, or else an allowed decision near the middle of the region."""
         if self.start is not None:
             return self.start.astype(self.dtype)
-        middle = self.linear.corners.mean(0) if self.linear else np.mean(self.region, 0)
-        return self.projected(middle[None])[0]
+        return self.projected(self.middle()[None])[0]
+
+    def middle(self) -> NDArray[Any]:
+        """Return a point in the middle of the region, which need not be allowed."""
+        return self.linear.corners.mean(0) if self.linear else np.mean(self.region, 0)
 
     def projected(self, points: ArrayLike) -> NDArray[Any]:
-        """Return an allowed decision next to each of points [N, D], in a few compiled shapes."""
+        """Return an allowed decision next to each of points [N, D]. A box needs no compiling."""
         rows = np.asarray(points, float)
-        padded = np.resize(rows, (max(64, 1 << (len(rows) - 1).bit_length()), rows.shape[1]))
-        return np.array(_projected(self, padded))[: len(rows)]
+        if not self.linear and all(part.is_box for part in self.parts):
+            return self._each(Part.nearest, rows).astype(self.dtype)
+        padded = np.resize(rows, (-(-len(rows) // _PROJECTED), _PROJECTED, rows.shape[1]))
+        return np.concatenate([_projected(self, part) for part in padded])[: len(rows)]
 
     def constrain(self, point: Array) -> Array:
         """Return the nearest point within the bounds and constraints, not yet rounded."""

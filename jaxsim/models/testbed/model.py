@@ -1,0 +1,61 @@
+"""The test bed as a model, whose key `name` picks the problem."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from jaxsim.core.errors import unknown
+from jaxsim.core.spec import Real
+from jaxsim.models.testbed import (
+    cntnews,
+    contam,
+    dualsourcing,
+    facsize,
+    hotel,
+    ironore,
+    mm1,
+    network,
+    paramesti,
+    san,
+    sscont,
+)
+from jaxsim.models.testbed.classic import Facts
+from jaxsim.problem import Model, Problem
+
+PROBLEMS: dict[str, tuple[Callable[[float], Problem], Facts]] = {
+    "sscont": (sscont.problem, sscont.FACTS),
+    "san": (san.problem, san.FACTS),
+    "ironore": (ironore.mixed_problem, ironore.MIXED_FACTS),
+    "ironore-continuous": (ironore.problem, ironore.FACTS),
+    "network": (network.problem, network.FACTS),
+    "hotel": (hotel.problem, hotel.FACTS),
+    "facsize": (facsize.problem, facsize.FACTS),
+    "contam": (contam.problem, contam.FACTS),
+    "cntnews": (cntnews.problem, cntnews.FACTS),
+    "dualsourcing": (dualsourcing.problem, dualsourcing.FACTS),
+    "mm1": (mm1.problem, mm1.FACTS),
+    "paramesti": (paramesti.problem, paramesti.FACTS),
+}
+
+
+class Classic(Model):
+    """A problem of the test bed. `widen` multiplies each upper bound that is not natural."""
+
+    model: Literal["testbed"] = "testbed"
+    name: str
+    widen: Annotated[Real, Field(ge=1, le=1000)] = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.name not in PROBLEMS:
+            raise unknown("name", self.name, PROBLEMS)
+        return self
+
+    @property
+    def facts(self) -> Facts:
+        """SimOpt's `budget`, and the `best_known` value with its `best_decision`."""
+        return PROBLEMS[self.name][1]
+
+    def problem(self) -> Problem:
+        return PROBLEMS[self.name][0](self.widen)

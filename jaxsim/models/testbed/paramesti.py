@@ -1,0 +1,36 @@
+"""PARAMESTI: the maximum likelihood of a two-stage gamma variable, whose shapes are 2 and 5.
+
+Y₂ has the shape θ₂, and Y₁ the shape θ₁Y₂.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxsim.models.testbed.classic import Facts, Summing
+from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
+from jaxsim.random.distributions import Gamma, Sampler
+from jaxsim.random.stream import Stream
+
+FACTS = Facts("Two shapes of greatest expected log-likelihood", 1000, 0, (2, 5))
+
+
+class Likelihood(Summing):
+    second: Sampler
+
+    def noise(self, stream: Stream) -> tuple[Array, Array]:
+        second = self.second(stream.uniform())
+        return jax.random.loggamma(stream.key(), FACTS.best_decision[0] * second), second
+
+    def step(self, shapes: Array, state: tuple[()], noise: Array) -> tuple[tuple[()], Sums]:
+        log_first, second = noise
+        logs = (shapes[0] * second - 1) * log_first + (shapes[1] - 1) * jnp.log(second)
+        rest = jnp.exp(log_first) + second + gammaln(shapes[0] * second) + gammaln(shapes[1])
+        return state, {"log_likelihood": logs - rest}
+
+
+def problem(widen: float) -> Problem:
+    sample = Likelihood(second=Gamma(shape=FACTS.best_decision[1], scale=1).sampler())
+    space, objective = reals("shapes", [0.1] * 2, 10 * widen), Objective("log_likelihood", "max")
+    return Problem(sample, space, objective, Horizon(1), differentiable=True, start=1)

@@ -1,0 +1,31 @@
+"""SAN: a project of 13 exponential tasks. A task of mean θ costs 1/θ, and time costs 1."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.models.testbed.classic import Facts, Summing
+from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
+from jaxsim.random.stream import Stream
+
+FACTS = Facts("Mean task times in a stochastic activity network", 10_000, 0, (0,))
+
+# Each task's first and last node. No task leaves a node before all those into it are listed.
+_TASKS = (12, 13, 23, 24, 26, 36, 45, 47, 56, 58, 69, 78, 89)
+
+
+class Project(Summing):
+    def noise(self, stream: Stream) -> Array:
+        return -jnp.log(stream.uniform(len(_TASKS)))
+
+    def step(self, means: Array, state: tuple[()], sizes: Array) -> tuple[tuple[()], Sums]:
+        reached = dict.fromkeys(range(1, 10), jnp.zeros(()))
+        for task, nodes in enumerate(_TASKS):
+            first, last = divmod(nodes, 10)
+            reached[last] = jnp.maximum(reached[last], reached[first] + means[task] * sizes[task])
+        return state, {"cost": reached[9] + (1 / means).sum(), "longest_path": reached[9]}
+
+
+def problem(widen: float) -> Problem:
+    space = reals("task_means", [0.01] * len(_TASKS), 10 * widen, natural="lower")
+    cost = Objective("cost", "min")
+    return Problem(Project(), space, cost, Horizon(1), differentiable=True, start=8)

@@ -1,0 +1,76 @@
+"""Another question of the same system: a metric to optimise, and constraints on others."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxsim.core.errors import InputError, NoExactSolution
+from jaxsim.problem.length import SteadyState
+from jaxsim.problem.objective import Constraint, Objective, as_constraints
+from jaxsim.problem.problem import Model, Plan, Problem, as_problem
+from jaxsim.problem.solver import Exact
+
+
+def ask(
+    model: Model | Problem,
+    *,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    constraints: Any = (),
+) -> Problem:
+    """Return the problem of a model with another metric as its objective, or more constraints.
+
+    Args:
+        constraints: each a `Constraint`, or text such as "throughput>=0.85".
+    """
+    problem = as_problem(model)
+    if minimize is not None and maximize is not None:
+        raise InputError("give minimize or maximize, not both; limit the other with a constraint")
+    objective, name = problem.objective, maximize if minimize is None else minimize
+    if name is not None:
+        objective = objective if name == objective.name else Objective(name, "min")
+        objective = replace(objective, direction="max" if minimize is None else "min")
+    return posed(problem, objective, (*problem.constraints, *as_constraints(constraints)))
+
+
+def posed(problem: Problem, objective: Objective, constraints: tuple[Constraint, ...]) -> Problem:
+    """Return the problem with these in place of its own, less what it knew only of those."""
+    if (objective, constraints) == (problem.objective, problem.constraints):
+        return problem
+    exact, length, same = problem.exact, problem.length, objective.name == problem.objective.name
+    if exact is not None:
+        values = _Values(exact, problem.objective.name, objective.name)
+        exact = Exact(values, quick=False, transient=exact.transient if same else None)
+    if isinstance(length, SteadyState) and not same:
+        length = replace(length, rare_events=None)
+    return replace(
+        problem,
+        objective=objective,
+        constraints=constraints,
+        exact=exact,
+        length=length,
+        differentiable=problem.differentiable and same,
+    )
+
+
+def asked_like(problem: Problem, plan: Plan) -> Plan:
+    """Return a plan of any policy family, with the objective and the constraints of `problem`."""
+    own = posed(plan.problem, problem.objective, problem.constraints)
+    return Plan(own, plan.decision, plan.details, plan.meaning)
+
+
+class _Values(NamedTuple):
+    """A solver's values, where a bare number is that of its own objective and not the new one."""
+
+    exact: Exact
+    own: str
+    wanted: str
+
+    def __call__(self, decision: Any) -> Mapping[str, Any]:
+        found = self.exact.value(decision)
+        metrics = found if isinstance(found, Mapping) else {self.own: found}
+        if self.wanted not in metrics:
+            raise NoExactSolution(
+                f"the exact solver gives {', '.join(metrics)}, not {self.wanted}: use evaluate"
+            )
+        return metrics

@@ -1,0 +1,123 @@
+"""How long a search takes: shorter runs, a notice of a long wait, and a limit in seconds."""
+
+import logging
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsim.engine import work
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import Progress
+from jaxsim.problem import SteadyState
+from jaxsim.random.stream import Purpose, root_key
+
+log = logging.getLogger(__name__)
+
+FULL_LENGTH = 256  # replications with which a search on shortened runs chooses its answer
+
+_LEAST_SHARE = 1 / 64
+_LONG_WAIT = 30  # seconds
+_SEARCHING, _SCORING = 0.5, 0.15  # shares of a time limit; the rest is for compiling and for error
+_FEWEST_SEARCHED, _FEWEST_SCORED = 256, 8  # replications
+_MOST_CHECKED = 1 << 20
+_MOST_SLOWER_ALONE = 40  # than a candidate of a wide batch
+
+
+class OutOfTime(BaseException):
+    """Ends a search as Ctrl-C does, so that no learner's `except Exception` holds it up."""
+
+
+class Allowance(NamedTuple):
+    """What fits in a time limit."""
+
+    engine: Engine  # with shorter runs, if even a small search would not fit otherwise
+    budget: int | None  # None for the default, as is the next
+    replications: int | None  # of the final scoring
+    notes: tuple[str, ...] = ()
+
+
+def check_replications(replications: int, budget: int) -> int:
+    """Return the replications for a constraint that the usual number leaves undecided."""
+    return max(replications, min(budget // 4, _MOST_CHECKED))
+
+
+def affordable_share(engine: Engine) -> float:
+    """Return the share of a replication's length at which the default budget takes seconds."""
+    problem, budget = engine.problem, engine.effort.budget
+    if problem.effort.budget or not (budget and isinstance(problem.length, SteadyState)):
+        return 1.0
+    share = engine.hardware.breadth * work.SECONDS / (budget * engine.seconds_each())
+    return 1.0 if share > 0.5 else max(_LEAST_SHARE, share)
+
+
+def announce(engine: Engine, replications: float, scored: int) -> None:
+    """Log how long so many replications will take, with `scored` decisions, if that is long."""
+    if not engine.evaluator.vectorised or engine.hardware.accelerator:
+        return
+    each, alone = _seconds(engine)
+    seconds = replications * each + scored * engine.effort.replications * alone
+    if seconds > _LONG_WAIT:
+        length, steps = engine.problem.length, engine.steps(engine.problem.space.middle()[None])
+        key = "the horizon"
+        if isinstance(length, SteadyState):
+            key = "duration and warmup" if engine.duration else length.set_by or "SteadyState"
+        log.warning(
+            "This will take about %s on two cores. A replication has %s steps, which is set by "
+            "%s. Give a time limit (--seconds), or a shorter duration and warmup. Ctrl-C reports "
+            "the best so far.",
+            _in_words(seconds),
+            f"{steps:,}",
+            key,
+        )
+
+
+def within(engine: Engine, seconds: float, budget: int, scored: int) -> Allowance:
+    """Fit a search of at most `budget`, and the scoring of so many decisions, into `seconds`."""
+    (each, alone), length = _seconds(engine), engine.problem.length
+    searched, scoring = _SEARCHING * seconds / each, _SCORING * seconds / (scored * alone)
+    share, notes = min(1, searched / min(budget, _FEWEST_SEARCHED), scoring / _FEWEST_SCORED), []
+    if share < 1 and isinstance(length, SteadyState) and engine.duration is None:
+        plan = engine.schedule(engine.problem.space.middle()[None])
+        times = share * np.array([plan.measured_steps, plan.warmup_steps]) / length.steps_per_time
+        engine = replace(engine, duration=float(times[0]), warmup=float(times[1]))
+        searched, scoring = searched / share, scoring / share
+        notes.append(
+            f"Warning: to fit {seconds:g} seconds, every run had {share:.2g} of its usual length, "
+            "so the values may be far from the long-run ones: allow more time."
+        )
+    replications = int(np.clip(scoring, _FEWEST_SCORED, engine.effort.replications))
+    return Allowance(engine, int(min(budget, max(searched, 32))), replications, tuple(notes))
+
+
+def until(deadline: float, progress: Progress | None) -> Progress:
+    """Return a progress callback that raises `OutOfTime` once `time.monotonic()` is past that."""
+
+    def report(done: float) -> None:
+        if time.monotonic() > deadline:
+            raise OutOfTime
+        if progress:
+            progress(done)
+
+    return report
+
+
+def _seconds(engine: Engine) -> tuple[float, float]:
+    """The time of a replication in a search, and of one decision alone. A function is timed."""
+    if engine.evaluator.vectorised:
+        each = engine.seconds_each() / engine.hardware.breadth
+        alone = engine.seconds_each(alone=True) / engine.hardware.breadth
+        return each, min(max(each, alone), _MOST_SLOWER_ALONE * each)
+    decision, keys = engine.problem.space.typical()[None, None], root_key(0, Purpose.SEARCH)[None]
+    engine.sample(decision, keys, range(1))  # a first call may load or compile something
+    start = time.perf_counter()
+    engine.sample(decision, keys, range(1, 2))
+    return (time.perf_counter() - start,) * 2
+
+
+def _in_words(seconds: float) -> str:
+    unit, size = next(
+        pair for pair in (("hours", 3600), ("minutes", 60), ("seconds", 0)) if seconds > 2 * pair[1]
+    )
+    return f"{float(f'{seconds / max(1, size):.1g}'):,.0f} {unit}"

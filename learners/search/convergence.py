@@ -1,0 +1,56 @@
+"""The signs that a search has not converged, each as a warning with its remedy."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.statistics import Estimate
+from learners.job import Job
+from learners.search.descent import Descent, Stop
+from learners.search.trial import Trial
+
+_EARLIER = 0.6  # of a descent's spending
+_MATTERS = 0.005  # of the value
+_LEAST_PER_VARIABLE = 100  # replications
+
+
+def warnings(
+    job: Job, answer: NDArray[Any], descents: list[Descent], budget: int
+) -> dict[str, str]:
+    """Return a warning by the name of each sign. Looking for them spends up to `budget`."""
+    best, found = descents[0], {}
+    rivals = [descent for descent in descents[1:] if descent.stop is Stop.CONVERGED]
+    points = np.array([answer, best.end(_EARLIER), *(descent.end() for descent in rivals)])
+    if (count := min(budget, job.left) // len(points)) >= 2:
+        scores = Trial.of(job, points, count).scores
+        leads, size = Estimate.of(scores[0] - scores[1:]), abs(scores[0].mean())
+        matters = np.maximum(_MATTERS * size, scores[0].std() / 1000)
+        ahead = leads.mean - leads.half_width / 2 > matters
+        if ahead[0] and best.stop is None and not job.problem.constraints:
+            found["improving"] = (
+                f"the answer was still improving, by {leads.mean[0]:.3g} over the last part of "
+                "the search: give a larger budget, with this answer as the start"
+            )
+        if rivals and ahead[1:].all():
+            found["disagreeing"] = (
+                f"the {1 + len(rivals)} starts ended in different places, the others behind by "
+                f"{leads.mean[1:].min():.3g} or more, so a better peak may exist: give a larger "
+                "budget, or a start near the one that you expect"
+            )
+    if best.stop is Stop.PLATEAU:
+        found["plateau"] = (
+            "the objective is the same for decisions far apart, so the search had nothing to "
+            "follow: give a start where it is not, or narrower bounds"
+        )
+    if best.stop is None and (job.budget or 0) < (
+        least := _LEAST_PER_VARIABLE * best.frame.freedom
+    ):
+        found["small_budget"] = (
+            f"the budget is too small to tell, for {best.frame.freedom} coordinates: give at "
+            f"least {least:,}"
+        )
+    return {
+        name: f"Warning: the search may not have converged; {reason}."
+        for name, reason in found.items()
+    }

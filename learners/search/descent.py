@@ -1,0 +1,164 @@
+"""One run of CMA-ES on common random numbers, which can be paused and taken up again.
+
+The strategy (Hansen and Ostermeier, Evolutionary Computation 9(2), 2001) is that of the `cmaes`
+package. Each generation shares fresh streams. A point is simulated at its projection, and pays for
+the distance to it. Replications grow over the run, as far as the noise calls for.
+"""
+
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import cmaes
+import numpy as np
+from numpy.typing import NDArray
+
+from learners.search import surface
+from learners.search.frame import Floats, Frame
+from learners.search.search import Search
+from learners.search.trial import Trial
+
+_GROWTH = 8  # of a member's replications, from the first generation to the last
+_THRIFT = 6  # how many times fewer it gets, at the most, where there is little noise
+_SIGNAL_TO_NOISE = 4  # in variance, at which a ranking is good enough
+_PROBE_EVERY = 6  # generations of a single replication, after which one has two
+_SEPARABLE_FROM = 40  # variables; a full covariance would take too many generations to learn
+_PATIENCE = 3  # generations that show no difference
+_POOLED = 0.6  # the last share of the spending, from which the end is estimated
+
+
+class Stop(Enum):
+    CONVERGED = auto()
+    PLATEAU = auto()  # decisions far apart had the same scores
+
+
+class Pace(NamedTuple):
+    """How a descent shares out its replications."""
+
+    members: int  # of a generation
+    first: float  # replications of each at the start; they grow with the spending
+    budget: int  # over which they grow
+    multiple: int = 1  # of which they are
+
+    @classmethod
+    def of(cls, budget: int, freedom: int, constrained: bool, members: int | None = None) -> "Pace":
+        """Return the pace that spends `budget` in enough generations for so many variables."""
+        generations = 24 + 6 * freedom
+        fewest, most = 4 + int(3 * np.log(max(1, freedom))), 16 if constrained else 64
+        members = members or max(fewest, min(most, budget // (6 * generations)))
+        mean_growth = (_GROWTH - 1) / np.log(_GROWTH)
+        return cls(members, budget / (members * generations * mean_growth), budget)
+
+    def replications(self, spent: int) -> float:
+        return self.first * (1 + (_GROWTH - 1) * min(1, spent / self.budget))
+
+
+class Descent:
+    """The state of one strategy. `run` spends on it, and `end` is its best guess so far."""
+
+    def __init__(self, search: Search, frame: Frame, spread: float, pace: Pace) -> None:
+        self.search, self.frame, self.pace = search, frame, pace
+        self.spent, self.stop = 0, None if frame.freedom else Stop.CONVERGED
+        self._spread, self._still, self._needed = spread, 0, np.inf
+        self._centres = [(0, np.zeros(frame.freedom))]  # with the spending up to each
+        self._batches: list[surface.Batch] = []
+        kind = cmaes.SepCMA if frame.freedom >= _SEPARABLE_FROM else cmaes.CMA
+        seed = int(search.rng.integers(2**31))
+        self._strategy: Any = frame.freedom and kind(
+            np.zeros(frame.freedom), spread, seed=seed, population_size=pace.members
+        )
+
+    def run(self, budget: int, leads: bool = False) -> None:
+        """Spend up to `budget` more. A descent that `leads` recommends its centres."""
+        floor = max(0, self.search.left - budget)
+        while self.stop is None:
+            count = min(self._replications(), (self.search.left - floor) // self.pace.members)
+            if count < 1:
+                break
+            self._generation(count)
+            if leads:
+                self.search.recommend(self._decisions(self._centres[-1][1][None])[0])
+
+    def end(self, share: float = 1.0) -> NDArray[Any]:
+        """Return the mean of the late centres, as it stood after that share of the spending."""
+        spending, centres = map(np.array, zip(*self._centres, strict=True))
+        last = max(0, np.searchsorted(spending, share * self.spent, "right") - 1)
+        first = last if self.stop and share == 1 else last - last // 5
+        return self._decisions(centres[first : last + 1].mean(0)[None])[0]
+
+    def ends(self) -> NDArray[Any]:
+        """Return its guesses, the likeliest first: a fitted peak, `end` and the last centre."""
+        early = sum(spent <= (1 - _POOLED) * self.spent for spent, _ in self._centres[1:])
+        fits = self.stop is None and not self.search.constraints
+        top = surface.peak(self._batches[early:]) if fits else None
+        last = self._centres[-1][1]
+        others = self._decisions(np.array([last if top is None else top, last]))
+        return np.array([self.end() if top is None else others[0], self.end(), others[1]])
+
+    @property
+    def coarse(self) -> NDArray[np.bool_]:
+        """The discrete coordinates on which the last generation spread over less than a step."""
+        space = self.search.space
+        if not self._batches:
+            return space.is_discrete
+        spreads = self.frame.points(self._batches[-1].variables).std(0)
+        return space.is_discrete & (spreads < 2 * space.spacing)
+
+    def _decisions(self, variables: Floats) -> NDArray[Any]:
+        return self.search.space.projected(self.frame.points(variables))
+
+    def _replications(self) -> int:
+        most, multiple = self.pace.replications(self.spent), self.pace.multiple
+        count = np.clip(self._needed, most / _THRIFT, most)
+        probes = most >= 1.5 and len(self._batches) % _PROBE_EVERY == 0
+        return max(multiple * max(1, round(count / multiple)), 2 * probes)
+
+    def _generation(self, count: int) -> None:
+        search, frame = self.search, self.frame
+        variables = np.array([self._strategy.ask() for _ in range(self.pace.members)])
+        decisions = self._decisions(variables)
+        trial = search.trial(decisions, count, fresh=True)
+        losses = trial.losses + self._penalties(variables, decisions, trial.losses)
+        self._strategy.tell(list(zip(variables, losses, strict=True)))
+        self.spent += trial.scores.size
+        self._centres.append((self.spent, self._strategy._mean.copy()))
+        self._batches.append(surface.Batch(frame.variables(decisions), trial.scores.mean(1), count))
+
+        alike = np.ptp(trial.scores.mean(1)) <= _rounding(trial.scores) and not (
+            np.ptp(trial.slacks.mean(1), axis=0).any()
+        )
+        settled = (decisions == decisions[0]).all(1).mean() > 0.75
+        self._still = self._still + 1 if alike or settled else 0
+        self._needed = np.inf if alike else self._enough(trial)
+        spread = variables.std(0).max()
+        if self._still >= _PATIENCE or not 1e-8 < spread < 1e15:
+            wide = alike and not settled and variables.std(0).min() > self._spread / 20
+            self.stop = Stop.PLATEAU if wide else Stop.CONVERGED
+
+    def _enough(self, trial: Trial) -> float:
+        """The replications at which the members' differences stand out from their noise."""
+        scores, count = trial.scores - trial.scores.mean(0), trial.scores.shape[1]
+        if count == 1 or trial.slacks.size:  # against a limit, common noise does not cancel
+            return self._needed
+        noise = scores.var(1, ddof=1).mean()
+        signal = max(scores.mean(1).var() - noise / count, noise / count / 8, 1e-300)
+        needed = max(_SIGNAL_TO_NOISE * noise / signal, 0.25)
+        return needed if self._needed == np.inf else np.sqrt(needed * self._needed)
+
+    def _penalties(self, variables: Floats, decisions: NDArray[Any], losses: Floats) -> Floats:
+        """Price each point's distance from its decision, beyond rounding, in the losses' spread."""
+        space, frame = self.search.space, self.frame
+        points, rounding = (
+            frame.points(variables),
+            np.where(space.is_discrete, space.spacing / 2, 0),
+        )
+        nearest = np.clip(points, decisions - rounding, decisions + rounding)
+        distances = (frame.warped(points) - frame.warped(nearest)) / frame.widths
+        distances[abs(points - nearest) <= 1e-6 * abs(nearest)] = 0  # float32's rounding
+        spread = np.subtract(*np.percentile(losses, [75, 25])) or np.ptp(losses) or 1
+        return spread * (distances**2).sum(1) / (variables.var(0).sum() + 1e-300)
+
+
+def _rounding(scores: Floats) -> float:
+    """The most by which rounding alone could set the mean scores apart."""
+    single = (scores == scores.astype(np.float32)).all()
+    return float((3e-7 if single else 1e-13) * abs(scores).mean())

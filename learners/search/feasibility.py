@@ -1,0 +1,135 @@
+"""Choosing among decisions under constraints on their metrics.
+
+The best decision usually lies on a constraint, where no sample can show that it is feasible. So
+the answer keeps a margin: enough that the report's own test, on other streams, is likely to pass.
+That test gives the confidence. Nothing here is a promise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxsim.problem import Plan
+from learners.answer import Answer, Guarantee
+from learners.job import Job
+from learners.search.ranking import MAX_SCORES
+from learners.search.trial import Floats, Trial, distinct
+
+_RUNGS = 16
+_FIRST_STAGE = 32
+_DROP = 3.5  # standard errors by which a candidate is infeasible, or worse than a safe one
+_CHECK, _POWER = 1.96, 2.0  # standard errors: of the report's test, and of the wish to pass it
+_WORTH_A_WARNING = 0.02  # of the value
+
+
+class _Evidence(NamedTuple):
+    """Sums over the replications so far. The last axis is the score, and then each slack."""
+
+    count: int
+    sums: Floats  # [candidates, 1 + constraints]
+    squares: Floats
+    recent: Floats  # [candidates, replications] the scores of the last batch, for pairing
+
+    @classmethod
+    def of(cls, job: Job, candidates: NDArray[Any], count: int) -> "_Evidence":
+        at_once = max(2, MAX_SCORES // len(candidates) // (1 + len(job.problem.constraints)))
+        trial = Trial.of(job, candidates, min(count, at_once))
+        values = np.concatenate([trial.scores[..., None], trial.slacks], -1)
+        found = cls(values.shape[1], values.sum(1), (values**2).sum(1), trial.scores)
+        rest = count - found.count
+        return found if rest < 2 else cls.of(job, candidates, rest).plus(found)
+
+    def plus(self, later: "_Evidence") -> "_Evidence":
+        return _Evidence(*(a + b for a, b in zip(self[:3], later[:3], strict=True)), later.recent)
+
+    def at(self, rows: Any) -> "_Evidence":
+        return _Evidence(self.count, *(array[rows] for array in self[1:]))
+
+    @property
+    def scores(self) -> Floats:
+        return self.sums[:, 0] / self.count
+
+    def standing(self, job: Job) -> Floats:
+        """Each candidate's least slack, in standard errors.
+
+        A slack that has not varied is given the spread of an event seen once, if it is a chance.
+        """
+        means = self.sums[:, 1:] / self.count
+        variances = np.maximum(self.squares[:, 1:] / self.count - means**2, 0)
+        for column, constraint in enumerate(job.problem.constraints):
+            ends = constraint.slack(np.array([0.0, 1.0]))
+            chance = np.isclose(means[:, column, None], ends).any(1)
+            chance &= constraint.metric not in job.problem.certain
+            variances[chance, column] = np.maximum(variances[chance, column], 1 / self.count)
+        errors = np.sqrt(variances / self.count)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nan_to_num(means / errors, nan=np.inf, posinf=np.inf, neginf=-np.inf).min(1)
+
+
+def _margin(job: Job, count: int) -> float:
+    """The standing, after `count` replications, from which the report's test is likely to pass."""
+    ratio = count / job.check_replications
+    return _CHECK * np.sqrt(ratio) + _POWER * np.sqrt(1 + ratio)
+
+
+def ladder(job: Job, end: NDArray[Any], safe: NDArray[Any], budget: int) -> NDArray[Any]:
+    """Return decisions on the line from a descent's end to a safe one, near where it turns safe."""
+    space, reach = job.problem.space, np.geomspace(1 / 256, 1, _RUNGS - 5)
+    shares = np.concatenate([-reach[-3::-2][:4], [0], reach])
+
+    def rungs(shares: Floats) -> NDArray[Any]:
+        return space.projected(end + shares[:, None] * (safe.astype(float) - end))
+
+    if (count := budget // _RUNGS) >= 2:
+        standing = _Evidence.of(job, rungs(shares), count).standing(job)
+        last = np.argmax(np.append(standing[:-1] >= _DROP + 1, True))
+        first = max(np.flatnonzero(standing[:last] < -1), default=0)
+        shares = np.linspace(shares[first], shares[last], _RUNGS - 4)
+    return distinct(rungs(shares))
+
+
+def select(
+    job: Job, candidates: NDArray[Any], confidence: float, covers: str, most: float = np.inf
+) -> Answer:
+    """Return the best candidate that is safely feasible, or else the nearest to that.
+
+    Each round doubles the replications, up to `most`, and drops the candidates that are plainly
+    infeasible, or plainly worse than a safe one.
+    """
+    total, least = len(candidates), special.ndtri(1 - (1 - confidence) / 2)
+    count = max(2, min(job.left // (4 * total), max(_FIRST_STAGE, job.left // (16 * total))))
+    evidence = _Evidence.of(job, candidates, count)
+    while True:
+        standing, scores = evidence.standing(job), evidence.scores
+        margins = max(least, _margin(job, evidence.count)), least, standing.max()
+        safe = next(standing >= margin for margin in margins if (standing >= margin).any())
+        best = np.where(safe, scores, -np.inf).argmax()
+        job.record(candidates[best][None])
+        stays = standing > -_DROP
+        if standing[best] >= margins[0] + 1:
+            noise = (evidence.recent - evidence.recent[best]).std(1) / np.sqrt(evidence.count)
+            stays &= scores[best] - scores < _DROP * noise
+        stays[best] = True
+        more = int(min(evidence.count, job.left // stays.sum(), most - evidence.count))
+        decided = stays.sum() == 1 and abs(standing[best]) > _DROP + margins[0]
+        if decided or more < max(2, evidence.count // 8):
+            break
+        candidates = candidates[stays]
+        evidence = evidence.at(stays).plus(_Evidence.of(job, candidates, more))
+
+    rivals = stays & (scores > scores[best]) & (standing > -least)
+    gain = float(np.max(scores[rivals] - scores[best], initial=0))
+    notes: tuple[str, ...] = ()
+    if standing[best] >= least and rivals.any():
+        warns = "Warning: " * int(gain > _WORTH_A_WARNING * abs(scores[best]))
+        notes = (
+            f"{warns}{rivals.sum():,} of the candidates would be better by up to {gain:.3g}, but "
+            "could not be shown to meet the constraints: a larger budget narrows the margin.",
+        )
+    note = f"It was chosen from {covers}. Under constraints, no distance from the best is promised."
+    guarantee = Guarantee(
+        note, covers, total, int(stays.sum()), confidence, 0.0, None, False, "constraints", None
+    )
+    return Answer(Plan(job.problem, candidates[best]), notes, guarantee=guarantee)

@@ -1,0 +1,93 @@
+"""Local search over the discrete coordinates, which rounding can leave a step from their best."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.problem import Space
+from learners.search.descent import Descent, Pace
+from learners.search.frame import Frame
+from learners.search.search import Search
+from learners.search.trial import distinct
+
+_ROUNDS, _CLIMBS = 6, 6
+_LOCAL_SPREAD = 0.1
+
+
+def neighbours(space: Space, centre: NDArray[Any], most: int) -> NDArray[Any]:
+    """Return allowed decisions near `centre`, the most telling first, beginning with itself."""
+    units = np.eye(space.dimension, dtype=int)[space.is_discrete]
+    singles = [sign * unit for unit in units for sign in (1, -1)]
+    moves = [0 * units[0], *singles, units.sum(0), -units.sum(0)]
+    swaps = (sign * (a - b) for a, b in itertools.pairwise(units) for sign in (1, -1))
+    pairs = (a + b for a, b in itertools.combinations(singles, 2))
+    far = (k * move for k in (3, 4, 6, 8) for move in singles)
+    moves += itertools.islice(itertools.chain(swaps, 2 * np.array(singles), pairs, far), 4 * most)
+    return _moved(space, centre, np.array(moves))[:most]
+
+
+def _moved(space: Space, centre: NDArray[Any], moves: NDArray[Any]) -> NDArray[Any]:
+    points = space.shift(np.tile(centre, (len(moves), 1)), moves)
+    points = space.projected(points) if space.linear else points.astype(space.dtype)
+    return distinct(np.vstack([centre, points[space.contains(points)]]))
+
+
+def polish(search: Search, leads: NDArray[Any], budget: int, width: int) -> NDArray[Any]:
+    """Move to the best neighbour while that helps, and return the best decisions, best first.
+
+    Each round also tries the last round's improving moves together, so that many coordinates
+    can move at once.
+    """
+    space, floor = search.space, search.left - budget
+    width = max(width, min(2 * space.dimension + 16, budget // 3))
+    for rounds in range(_ROUNDS, 0, -1):
+        centre = leads[0]
+        candidates = distinct(np.vstack([leads, neighbours(space, centre, width)]))[:width]
+        count = max(1, (search.left - floor) // (rounds * width))
+        if count * len(candidates) > search.left - floor:
+            break
+        order = search.trial(candidates, count, fresh=True).order
+        moves = np.sign(candidates[order[: order.argmin()]] - centre).astype(int)
+        moves = moves[(abs(moves).sum(1) == 1) & moves[:, space.is_discrete].any(1)]
+        sizes = 2 ** np.arange(1, len(moves).bit_length() + 1)
+        sums = np.array([0 * centre, *(moves[:size].sum(0) for size in sizes)], int)
+        together = _moved(space, centre, sums)[1:]
+        leads = distinct(np.vstack([candidates[order[: max(1, width // 8)]], together]))
+        search.recommend(leads[0])
+        if order[0] == 0:
+            break
+    return leads
+
+
+def climb(
+    search: Search, leads: NDArray[Any], held: NDArray[np.bool_], budget: int
+) -> NDArray[Any]:
+    """Search the other coordinates again at each neighbour of the `held` ones, while that helps."""
+    space, floor = search.space, search.left - budget
+    units = np.eye(space.dimension, dtype=int)[held]
+    moves = np.vstack([0 * units[0], units, -units])
+    for _ in range(_CLIMBS):
+        best, share = leads[0], (search.left - floor) // 2
+        values = distinct(space.shift(np.tile(best, (len(moves), 1)), moves))
+        each, ends = int(0.8 * share) // len(values), [leads[:2]]
+        for value in values:
+            frame = Frame.linear(space, best).holding(held, value)
+            pace = Pace.of(max(1, each), frame.freedom, bool(search.constraints))
+            descent = Descent(search, frame, _LOCAL_SPREAD, pace)
+            descent.run(each)
+            ends.append(descent.ends()[:1])
+        leads = ranked(search, np.vstack(ends), share // 5)
+        if (leads[0] == best)[held].all():
+            break
+    return leads
+
+
+def ranked(search: Search, decisions: NDArray[Any], budget: int) -> NDArray[Any]:
+    """Return the distinct decisions, the best first if the budget pays for a comparison."""
+    decisions, budget = distinct(decisions), min(budget, search.left)
+    if 1 < len(decisions) <= budget:
+        decisions = decisions[search.trial(decisions, budget // len(decisions), fresh=True).order]
+    search.recommend(decisions[0])
+    return decisions

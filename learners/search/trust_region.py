@@ -1,0 +1,108 @@
+"""A trust region on a fixed sample that grows from stage to stage (retrospective approximation).
+
+On fixed streams the mean score is a deterministic function, which SciPy's COBYQA (Ragonneau and
+Zhang) climbs with quadratic models. Each stage has more and fresh streams, and a smaller radius.
+"""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import Positive
+from jaxsim.problem import Plan
+from learners.answer import Answer
+from learners.job import Job, run_by_run
+from learners.search.frame import Floats, Frame
+from learners.search.search import Search
+from learners.search.trial import Trial
+
+_SHARES = (0.15, 0.3, 0.55)  # of the budget
+_MODELS = (4, 3, 2.5)  # a stage's evaluations, in those that its first model takes
+_SHRINKAGE = 2.5
+_MOST_VARIABLES = 30  # beyond which a step's own arithmetic takes seconds
+
+
+class _Spent(Exception):
+    """A stage has used its evaluations."""
+
+
+@run_by_run
+def run(job: Job, *, radius: Positive = 0.2) -> Answer:
+    """A derivative-free trust region, for small budgets and smooth objectives.
+
+    Args:
+        radius: of the first stage, as a share of each coordinate's range.
+    """
+    job.settle_budget(job.usual_budget, least=8)
+    start = Search(job).start
+    if (freedom := Frame.linear(job.problem.space, start).freedom) > _MOST_VARIABLES:
+        raise InputError(
+            f"trust-region takes up to {_MOST_VARIABLES} coordinates, not {freedom}: use auto"
+        )
+    return Answer(Plan(job.problem, descend(job, start, job.left, radius)[-1]))
+
+
+def descend(job: Job, start: NDArray[Any], budget: int, radius: float = 0.2) -> NDArray[Any]:
+    """Return the start and the end of each stage, [4, D]."""
+    ends, floor = [start], job.left - budget
+    for stage, models in enumerate(_MODELS):
+        share = int((job.left - floor) * _SHARES[stage] / sum(_SHARES[stage:]))
+        frame = Frame.linear(job.problem.space, ends[-1])
+        count = max(1, share // int(models * (2 * frame.freedom + 1)))
+        ends.append(_stage(job, frame, radius / _SHRINKAGE**stage, count, share // count))
+        job.record(ends[-1][None])
+    return np.array(ends)
+
+
+def _stage(job: Job, frame: Frame, radius: float, count: int, most: int) -> NDArray[Any]:
+    from scipy import optimize  # slow to import
+
+    space, streams = job.problem.space, job.keys()
+    tried: dict[bytes, tuple[NDArray[Any], Trial]] = {}
+
+    @cache
+    def trial(variables: tuple[float, ...]) -> Trial:
+        [decision] = space.projected(frame.points(np.array(variables))[None])
+        if decision.tobytes() not in tried:
+            if len(tried) >= most:
+                raise _Spent
+            tried[decision.tobytes()] = decision, Trial.of(job, decision[None], count, streams)
+        return tried[decision.tobytes()][1]
+
+    def loss(variables: Floats) -> float:
+        return -trial(tuple(variables)).scores.mean()
+
+    def slacks(variables: Floats) -> Floats:
+        return trial(tuple(variables)).slacks[0].mean(0)
+
+    moves = frame.basis.T * frame.widths[:, None]  # [D, freedom]
+    limits = [optimize.NonlinearConstraint(slacks, 0, np.inf)] * bool(job.problem.constraints)
+    bounds = np.array([space.low, space.high], float) - frame.origin
+    if space.linear:
+        rows, box = space.linear.faces, None
+        sides = [side - rows.matrix @ frame.origin for side in (rows.low, rows.high)]
+        limits += [optimize.LinearConstraint(moves, *bounds)]
+        limits += [optimize.LinearConstraint(rows.matrix @ moves, *sides)] * bool(len(rows.matrix))
+    else:
+        box = optimize.Bounds(*(bounds / frame.widths)[:, frame.basis.any(0)])
+    steps = np.where(space.is_discrete, space.spacing / frame.widths, 0)
+    radius = max(radius, steps.max())
+    options = {"initial_tr_radius": radius, "final_tr_radius": max(1e-4 * radius, steps.min() / 2)}
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            start = np.zeros(frame.freedom)
+            loss(start)
+            if frame.freedom:
+                optimize.minimize(
+                    loss, start, method="COBYQA", bounds=box, constraints=limits, options=options
+                )
+    except _Spent:
+        pass
+    if not tried:
+        return space.projected(frame.points(np.zeros((1, frame.freedom))))[0]
+    decisions, trials = zip(*tried.values(), strict=True)
+    return decisions[Trial(*map(np.concatenate, zip(*trials, strict=True))).order[0]]

@@ -2,7 +2,7 @@
 that `--help` answers at once."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -30,10 +30,23 @@ Warmup = Annotated[float | None, Option(help="Time discarded at the start of a r
 Budget = Annotated[
     int | None, Option(help="Replications for a search learner, epochs for a control learner.")
 ]
+Minimize = Annotated[str | None, Option(metavar="METRIC", help="Take this as the objective.")]
+Maximize = Annotated[str | None, Option(metavar="METRIC", help="The same, where more is better.")]
+Require = Annotated[
+    list[str] | None,
+    Option(metavar='"METRIC>=0.85"', help="A limit on a mean, with >= or <=; once for each."),
+]
 Memory = Annotated[
     str | None,
     Option(metavar="SIZE", help="A cap on the simulations in flight, such as 500MB or 8GiB."),
 ]
+
+
+def _question(
+    minimize: str | None, maximize: str | None, require: list[str] | None
+) -> dict[str, Any]:
+    """Return the arguments of `jaxsim.ask`."""
+    return {"minimize": minimize, "maximize": maximize, "constraints": require or []}
 
 
 def _print_version(wanted: bool) -> None:
@@ -75,6 +88,9 @@ def evaluate(
     decision: Decisions = None,
     decisions: Annotated[Path | None, Option(help="A CSV file with one decision a row.")] = None,
     policy: Policy = None,
+    minimize: Minimize = None,
+    maximize: Maximize = None,
+    require: Require = None,
     replications: Annotated[int | None, Option(help="Of each decision.")] = None,
     duration: Duration = None,
     warmup: Warmup = None,
@@ -85,7 +101,7 @@ def evaluate(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Simulate decisions on common noise, with 95% intervals."""
+    """Simulate decisions on common random numbers, with 95% confidence intervals."""
     from experiments.commands import values
     from experiments.settings import parse_size
 
@@ -94,6 +110,7 @@ def evaluate(
         decision or [],
         decisions,
         policy,
+        _question(minimize, maximize, require),
         as_json,
         replications=replications,
         duration=duration,
@@ -106,12 +123,18 @@ def evaluate(
 
 @app.command()
 def solve(
-    scenario: Scenario, decision: Decisions = None, policy: Policy = None, as_json: Json = False
+    scenario: Scenario,
+    decision: Decisions = None,
+    policy: Policy = None,
+    minimize: Minimize = None,
+    maximize: Maximize = None,
+    require: Require = None,
+    as_json: Json = False,
 ) -> None:
     """Exact: a decision's value, or the optimum."""
     from experiments.commands import values
 
-    values.solve(scenario, decision or [], policy, as_json)
+    values.solve(scenario, decision or [], policy, _question(minimize, maximize, require), as_json)
 
 
 @app.command()
@@ -124,7 +147,14 @@ def optimize(
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A learner's setting or a scenario's key."),
     ] = None,
+    minimize: Minimize = None,
+    maximize: Maximize = None,
+    require: Require = None,
     budget: Budget = None,
+    seconds: Annotated[float | None, Option(help="A time limit for the search.")] = None,
+    start: Annotated[
+        str | None, Option(metavar="2,3,10", help="A decision to search from.")
+    ] = None,
     baseline: Annotated[
         str | None, Option(metavar="2,3,10", help="Your current decision, to compare with.")
     ] = None,
@@ -143,10 +173,13 @@ def optimize(
         scenario,
         learner,
         settings or [],
+        start,
         baseline,
+        _question(minimize, maximize, require),
         out,
         as_json,
         budget=budget,
+        seconds=seconds,
         duration=duration,
         warmup=warmup,
         memory=parse_size(memory),
@@ -194,6 +227,9 @@ def compare(
             help="A scenario's key, a setting, or LEARNER.SETTING. A list of values is swept.",
         ),
     ] = None,
+    minimize: Minimize = None,
+    maximize: Maximize = None,
+    require: Require = None,
     runs: Annotated[int, Option(help="Independent runs of each learner on each scenario.")] = 10,
     budget: Budget = None,
     replications: Annotated[int | None, Option(help="To re-score each recommendation.")] = None,
@@ -216,6 +252,7 @@ def compare(
         settings or [],
         out,
         as_json,
+        **_question(minimize, maximize, require),
         runs=runs,
         budget=budget,
         replications=replications,

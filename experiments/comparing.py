@@ -40,6 +40,9 @@ def compare(
     runs: Annotated[Count, Field(le=MAX_RUNS)] = 10,
     budget: Count | None = None,
     settings: Mapping[str, Any] | None = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    constraints: Any = (),
     replications: Annotated[Count, Field(ge=2, le=MAX_REPLICATIONS)] | None = None,
     duration: Positive | None = None,
     warmup: NonNegative | None = None,
@@ -61,13 +64,16 @@ def compare(
         budget: of each run, in its learner's unit. By default each learner's own.
         settings: scenarios' keys and learners' settings, as `--set` takes them. A list of
             values is swept.
+        minimize, maximize: the name of a metric to take as the objective of every scenario.
+        constraints: further limits on the means of metrics, for every scenario.
         replications: to re-score each recommendation. By default the model's own.
         duration: the measured time of one replication, with `warmup` before it.
         out: a run folder, which the same call resumes. By default nothing is written.
         scheduler: the address of a Dask scheduler. By default everything runs in this process.
         memory: a cap in bytes on the simulations in flight in one process.
     """
-    cells = build_cells(scenarios, learners, settings or {}, budget)
+    question = {"minimize": minimize, "maximize": maximize, "constraints": constraints}
+    cells = build_cells(scenarios, learners, settings or {}, budget, **question)
     terms = Terms(runs, seed, replications, duration, warmup, precision())
     manifest = new_manifest(configuration("compare", cells, terms), cells)
     models = {cell.scenario: cell.model for cell in cells}

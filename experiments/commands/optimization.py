@@ -17,7 +17,7 @@ from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
 from jaxsim.core.spec import settings_checker
-from jaxsim.problem import Plan, as_problem
+from jaxsim.problem import Plan, ask
 from learners.answer import Answer
 
 
@@ -25,7 +25,9 @@ def optimize(
     scenario: str,
     learner: str,
     assignments: list[str],
+    start: str | None,
     baseline: str | None,
+    question: dict[str, Any],
     out: Path | None,
     as_json: bool,
     **options: Any,
@@ -34,7 +36,9 @@ def optimize(
     model, settings = apply_settings(
         load_scenario(scenario), algorithm, parse_settings(assignments)
     )
-    problem = as_problem(model)
+    problem = ask(model, **question)
+    if start is not None:
+        settings["start"] = parse_decision(start, problem.space).tolist()
     current = None if baseline is None else parse_decision(baseline, problem.space)
     options = settings_checker(learners.optimize, "argument")(options)
 
@@ -47,15 +51,30 @@ def optimize(
         return result
 
     if out is None:
-        search()
+        _exit(search())
         return
-    cell = Cell(scenario_name(scenario), model, learner, algorithm, settings, options["budget"])
+    cell = Cell(
+        scenario_name(scenario),
+        model,
+        learner,
+        algorithm,
+        settings,
+        options["budget"],
+        question=question,
+    )
     terms = Terms(1, options["seed"], None, options["duration"], options["warmup"], precision())
     described = configuration("optimize", [cell], terms) | {"baseline": plain(current)}
+    described |= {"seconds": options["seconds"]} if options["seconds"] else {}
     with claim(out, described, [cell]) as folder:
-        start = time.perf_counter()
+        began = time.perf_counter()
         result = search()
-        _keep(folder, cell, terms, result, options["memory"], time.perf_counter() - start)
+        _keep(folder, cell, terms, result, options["memory"], time.perf_counter() - began)
+    _exit(result)
+
+
+def _exit(result: learners.Recommendation) -> None:
+    if result.details.get("stopped") == "interrupt":
+        raise SystemExit(130)
 
 
 def _keep(
@@ -74,8 +93,8 @@ def _keep(
     folder.write("result.json", json_bytes(result.to_dict()))
     save_policy(folder.path, result)
     answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
-    finish = Finish(answer, result.trace, result.details["steps"])
-    scored = record(as_problem(cell.model), [finish], terms, memory, seconds)
+    finish = Finish(answer, result.trace, result.details["steps"], result.details["replications"])
+    scored = record(cell.problem, [finish], terms, memory, seconds)
     folder.keep(0, scored)
     comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})
     write_tables(folder, comparison)

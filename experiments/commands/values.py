@@ -10,14 +10,18 @@ from experiments.commands.terminal import print_result, progress_bar
 from experiments.files.decisions import parse_decision, read_decisions
 from experiments.files.policies import load_policy
 from experiments.scenarios import load_scenario
-from jaxsim.problem import Problem, as_problem
+from jaxsim.problem import Problem
 
 
 def _gather(
-    scenario: str, typed: list[str], file: Path | None, policy: Path | None
+    scenario: str,
+    typed: list[str],
+    file: Path | None,
+    policy: Path | None,
+    question: dict[str, Any],
 ) -> tuple[Problem, list[Any]]:
     """The problem, and every decision that the arguments give."""
-    problem = as_problem(load_scenario(scenario))
+    problem = jaxsim.ask(load_scenario(scenario), **question)
     if policy is not None:
         if typed or file:
             raise jaxsim.InputError("give either --policy or decisions, not both")
@@ -32,10 +36,11 @@ def evaluate(
     typed: list[str],
     file: Path | None,
     policy: Path | None,
+    question: dict[str, Any],
     as_json: bool,
     **options: Any,
 ) -> None:
-    problem, decisions = _gather(scenario, typed, file, policy)
+    problem, decisions = _gather(scenario, typed, file, policy, question)
     if not decisions:
         raise jaxsim.InputError(
             f"nothing to evaluate: give --decision with {problem.space.dimension} numbers "
@@ -46,6 +51,8 @@ def evaluate(
     print_result(result, as_json)
 
 
-def solve(scenario: str, typed: list[str], policy: Path | None, as_json: bool) -> None:
-    problem, decisions = _gather(scenario, typed, None, policy)
+def solve(
+    scenario: str, typed: list[str], policy: Path | None, question: dict[str, Any], as_json: bool
+) -> None:
+    problem, decisions = _gather(scenario, typed, None, policy, question)
     print_result(jaxsim.solve(problem, decisions or None), as_json)

@@ -21,12 +21,14 @@ from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
 from jaxsim.engine.evaluator import Progress
 from jaxsim.engine.results import Evaluation
+from jaxsim.engine.verdicts import all_met
 from jaxsim.exact.solving import exact_value, quick_solution
-from jaxsim.problem import Problem, as_problem
+from jaxsim.problem import Problem
 from learners.answer import Answer
 from learners.errors import LearnerError
 from learners.job import Checkpoint
 from learners.optimization import search
+from learners.pace import check_replications
 
 _BATCH, _WIDE_BATCH = 32, 128  # decisions a call, whatever the runs found: one shape to compile
 _PACKAGES = ("simoptax", "jax", "jaxlib", "optax", "numpy", "scipy")
@@ -53,6 +55,11 @@ class Record(NamedTuple):
     def finals(self) -> NDArray[np.intp]:
         """The last point of each run."""
         return np.flatnonzero(np.diff(self.arrays["run"], append=-1))
+
+    @property
+    def counts(self) -> NDArray[np.bool_]:
+        """For each point, whether it was shown to meet the constraints, if there are any."""
+        return self.arrays.get("feasible", np.ones(len(self.arrays["run"]))) == 1
 
     def family(self, point: int) -> str:
         return self.facts["families"][self.arrays["group"][point]]
@@ -81,6 +88,7 @@ class Finish(NamedTuple):
     answer: Answer
     trace: Sequence[tuple[int, Any]]  # (spent, plan), ending with the answer
     steps: int
+    replications: int = 0  # for a constraint that the usual number leaves undecided
 
 
 def run_cell(
@@ -93,9 +101,10 @@ def run_cell(
     """Whatever goes wrong within the cell is its own failure. A full disk is everybody's."""
     start = time.perf_counter()
     try:
-        problem = as_problem(cell.model)
+        problem = cell.problem
+        engine = Engine(problem, terms.duration, terms.warmup, memory)
         results = search(
-            Engine(problem, terms.duration, terms.warmup, memory),
+            engine,
             cell.algorithm,
             cell.settings,
             runs=range(terms.runs),
@@ -104,7 +113,8 @@ def run_cell(
             progress=progress,
             checkpoint=checkpoint,
         )
-        finishes = [Finish(answer, run.trace, run.steps) for answer, run in results]
+        checked = check_replications(1, cell.budget or engine.effort.budget or 0)
+        finishes = [Finish(answer, run.trace, run.steps, checked) for answer, run in results]
         return record(problem, finishes, terms, memory, time.perf_counter() - start)
     except WriteError:
         raise
@@ -140,6 +150,15 @@ class _Group:
         part, index = divmod(row, len(self.parts[0].decisions))
         return self.parts[part], index
 
+    def feasible(self, row: int) -> bool | None:
+        part, index = self.at(row)
+        return all_met(part.verdicts[index])
+
+    def recheck(self, row: int, **options: Any) -> bool | None:
+        """Return whether one decision meets the constraints, by an evaluation of its own."""
+        with warnings.catch_warnings(action="ignore", category=IntervalWarning):
+            return evaluate(self.problem, self.decisions[row], **options).feasible[0]
+
 
 def record(
     problem: Problem, finishes: Sequence[Finish], terms: Terms, memory: int | None, seconds: float
@@ -154,15 +173,11 @@ def record(
             if number == len(groups):
                 groups.append(_Group(plan.problem))
             points.append((run, spent, number, groups[number].add(plan.decision)))
+    count = terms.replications or problem.replications
+    options = {"duration": terms.duration, "warmup": terms.warmup, "seed": terms.seed}
     for group in groups:
-        group.score(
-            searched=any(spent for _, spent, _, _ in points),
-            replications=terms.replications or problem.replications,
-            duration=terms.duration,
-            warmup=terms.warmup,
-            seed=terms.seed,
-            memory=memory,
-        )
+        searched = any(spent for _, spent, _, _ in points)
+        group.score(searched, replications=count, memory=memory, **options)
 
     finals = list({run: (number, row) for run, _, number, row in points}.values())
     quick = problem.exact is not None and problem.exact.quick
@@ -181,6 +196,14 @@ def record(
         "samples": np.array([np.asarray(part.samples)[i] for part, i in scored]),
         **{f"decisions_{n}": np.stack(group.decisions) for n, group in enumerate(groups)},
     }
+    if problem.constraints:
+        met = {point[2:]: groups[point[2]].feasible(point[3]) for point in points}
+        more = max(finish.replications for finish in finishes)
+        for number, row in {final for final in finals if met[final] is None and more > count}:
+            met[number, row] = groups[number].recheck(
+                row, replications=more, memory=memory, **options
+            )
+        arrays["feasible"] = np.array([met[point[2:]] for point in points], float)
     runs = [
         {
             "steps": finish.steps,

@@ -13,7 +13,7 @@ from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import plain, without_addresses
 from jaxsim.core.errors import InputError
 from jaxsim.engine.schedule import schedule
-from jaxsim.problem import Model, Problem, as_problem
+from jaxsim.problem import Model, Problem
 from learners.own.forms import definition_of
 from learners.table import Named, find
 
@@ -21,7 +21,7 @@ from learners.table import Named, find
 def configuration(command: str, cells: Sequence[Cell], terms: Terms) -> dict[str, Any]:
     """Everything that decides the results, defaults included, as the manifest holds it."""
     models = {cell.scenario: cell.model for cell in cells}
-    problems = {label: as_problem(model) for label, model in models.items()}
+    problems = {label: cell.problem for label, cell in {c.scenario: c for c in cells}.items()}
     scenarios = {}
     for label, problem in problems.items():
         space = problem.space
@@ -41,7 +41,12 @@ def configuration(command: str, cells: Sequence[Cell], terms: Terms) -> dict[str
             "unit": objective.unit,
             "replications": terms.replications or problem.replications,
             **({"family": space.name, "coordinates": space.labels} if space.joint else {}),
-            **({"keys": model.to_dict()} if isinstance(model, Model) else _fingerprint(problem)),
+            **(
+                {"constraints": limits}
+                if (limits := [c.to_dict() for c in problem.constraints])
+                else {}
+            ),
+            **({"keys": model.to_dict()} if isinstance(model, Model) else _fingerprint(model)),
         }
 
     def described(cell: Cell) -> dict[str, Any]:

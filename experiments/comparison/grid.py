@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from experiments.scenarios import load_scenario
 from experiments.settings import change, is_scenario_key, scenario_keys, sweeps_key, sweeps_setting
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.spec import Count, settings_checker
-from jaxsim.problem import Model, Problem, as_problem
+from jaxsim.problem import Model, Problem, ask
 from learners.learner import Learner
 from learners.own.forms import as_learner
 from learners.table import find
@@ -53,6 +53,11 @@ class Cell:
     settings: Mapping[str, Any]
     budget: int | None
     swept: Mapping[str, Any] = field(default_factory=dict)
+    question: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `jaxsim.ask`
+
+    @property
+    def problem(self) -> Problem:
+        return ask(self.model, **self.question)
 
 
 class _Variant(NamedTuple):
@@ -64,7 +69,11 @@ class _Variant(NamedTuple):
 
 
 def build_cells(
-    scenarios: Scenarios, learners: Learners, settings: Mapping[str, Any], budget: int | None
+    scenarios: Scenarios,
+    learners: Learners,
+    settings: Mapping[str, Any],
+    budget: int | None,
+    **question: Any,
 ) -> list[Cell]:
     """Each setting goes to the scenarios that have such a key, or else to the learners that do."""
     models, entrants = _models(scenarios), _entrants(learners)
@@ -83,7 +92,7 @@ def build_cells(
         for scenario in _variants(name, changes, swept):
             try:
                 model = change(base, scenario.values)
-                problem = as_problem(model)
+                problem = ask(model, **question)
                 for label, (algorithm, own) in entrants.items():
                     found = find(algorithm, problem)
                     prefixes = ["", f"{label.rpartition(':')[2]}.", f"{label}."]
@@ -93,7 +102,8 @@ def build_cells(
                     given = {"budget": budget} | {keys[k]: rest[k] for k in keys if k in rest} | own
                     lists = [k for k, v in given.items() if sweeps_setting(found.run, k, v)]
                     for learner in _variants(label, given, lists):
-                        cells.append(_cell(scenario, model, learner, algorithm, found))
+                        cell = _cell(scenario, model, learner, algorithm, found)
+                        cells.append(replace(cell, question=question))
                     _check_size(len(cells))
             except InputError as error:
                 raise InputError(f"{scenario.label}: {error}") from None

@@ -15,7 +15,7 @@ from experiments.comparison.folder import RunFolder
 from experiments.scenarios import from_keys
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.statistics import Estimate
-from jaxsim.problem import Model, Plan, Problem, as_problem
+from jaxsim.problem import Constraint, Model, Plan, Problem, ask
 from learners.families import plan_in
 
 _LONGEST_IN_TABLES = 60  # coordinates; a longer decision is only in the arrays
@@ -41,8 +41,10 @@ def _reference(records: list[Record], sign: int) -> Reference:
         if record.facts.get("proven"):  # a record without this fact may hold the end of a climb
             return Reference(record.facts["optimum"], solved=True, proven=True)
     climbed = [r.facts["optimum"] for r in records if r.facts["optimum"] is not None]
-    finals = [r.arrays["exact" if climbed else "mean"][r.finals] for r in records]
-    best = sign * np.nanmax(sign * np.concatenate([climbed, *finals]))
+    finals = [
+        r.arrays["exact" if climbed else "mean"][r.finals[r.counts[r.finals]]] for r in records
+    ]
+    best = sign * np.fmax.reduce(sign * np.concatenate([climbed, *finals]), initial=np.nan)
     return Reference(float(best), solved=bool(climbed), proven=False)
 
 
@@ -88,13 +90,14 @@ class Comparison:
                     "reference": reference.value,
                     "reference_is_exact": reference.proven,
                     "seconds": record.facts["seconds"],
+                    "feasible": record.counts[record.finals].sum(),
                 }
-                if first != index and first in self._records:
+                if first != index and first in self._records and row["feasible"] == len(samples):
                     change = samples - self._records[first].arrays["samples"]
                     gain = Estimate.over_runs(self._sign(cell["scenario"]) * change)
                     row |= zip(("gain", "gain_low", "gain_high"), gain, strict=True)
             rows.append(row)
-        return self._table(rows, _SUMMARY)
+        return self._table(rows, [*_SUMMARY, *self._feasible])
 
     @cached_property
     def results(self) -> pd.DataFrame:
@@ -104,7 +107,7 @@ class Comparison:
             for cell, record in self._records.items()
             for row in self._points(cell, record.finals)
         ]
-        return self._table(rows, [*_POINT, "steps", *self._coordinates])
+        return self._table(rows, [*_POINT, "steps", *self._feasible, *self._coordinates])
 
     @cached_property
     def progress(self) -> pd.DataFrame:
@@ -114,7 +117,7 @@ class Comparison:
             for cell, record in self._records.items()
             for row in self._points(cell, np.arange(len(record.arrays["run"])))
         ]
-        return self._table(rows, [*_POINT, *self._coordinates])
+        return self._table(rows, [*_POINT, *self._feasible, *self._coordinates])
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
@@ -159,14 +162,16 @@ class Comparison:
 
     def problem(self, scenario: str) -> Problem:
         described = self._scenario(scenario)
-        if scenario in self._models:
-            return as_problem(self._models[scenario])
-        if "keys" not in described:
+        if scenario not in self._models and "keys" not in described:
             raise InputError(
                 f"{scenario} was a Problem made in Python, which a folder cannot hold: "
                 "repeat the call to compare, which runs no finished cell again"
             )
-        return from_keys(described["keys"]).problem()
+        return ask(
+            self._models.get(scenario) or from_keys(described["keys"]),
+            constraints=[Constraint(**keys) for keys in described.get("constraints", ())],
+            **{f"{described['direction']}imize": described["objective"]},
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -202,6 +207,11 @@ class Comparison:
         return 1 if self._scenarios[scenario]["direction"] == "max" else -1
 
     @cached_property
+    def _feasible(self) -> list[str]:
+        """A column that only a comparison with constraints has."""
+        return ["feasible"] * any("constraints" in own for own in self._scenarios.values())
+
+    @cached_property
     def _coordinates(self) -> list[str]:
         """A column for each coordinate of a joint space."""
         labels = (
@@ -217,15 +227,17 @@ class Comparison:
         return {name: _reference(own, self._sign(name)) for name, own in records.items()}
 
     def _gaps(self, cell: int) -> NDArray[np.float64]:
-        """Each point's shortfall. Exact values are used only against an exact value."""
+        """Each feasible point's shortfall. Exact values are used only against an exact value."""
         scenario, arrays = self._cells[cell]["scenario"], self._records[cell].arrays
         reference, solved, _ = self._references[scenario]
         values = np.where(solved & ~np.isnan(arrays["exact"]), arrays["exact"], arrays["mean"])
+        values = np.where(self._records[cell].counts, values, np.nan)
         return self._sign(scenario) * (reference - values) + 0.0  # no negative zero
 
     def _points(self, cell: int, points: NDArray[np.intp]) -> Iterator[dict[str, Any]]:
         record, gaps = self._records[cell], self._gaps(cell)
         scenario = self._scenarios[self._cells[cell]["scenario"]]
+        counts = record.counts
         labels, own = scenario.get("coordinates", ()), scenario.get("family")
         for point in points:
             decision = record.decision(point)
@@ -237,6 +249,7 @@ class Comparison:
                 "family": record.family(point),
                 "decision": f"[{', '.join(map(str, decision))}]" if short else None,
                 "gap": gaps[point],
+                "feasible": counts[point],
                 **{name: record.arrays[name][point] for name in _POINT if name in record.arrays},
             }
 
@@ -253,7 +266,7 @@ class Comparison:
 
 
 def swept_column(key: str) -> str:
-    taken = ("cell", "scenario", "learner", "steps", "metric", *_POINT, *_SUMMARY)
+    taken = ("cell", "scenario", "learner", "steps", "metric", "feasible", *_POINT, *_SUMMARY)
     return f"swept_{key}" if key in taken else key
 
 
@@ -284,6 +297,8 @@ def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]
             return [row["learner"], "", row["status"], "", "", ""]
         gain = Estimate(row["gain"], row["gain_low"], row["gain_high"])
         noisy = comparison.reference(row["scenario"]).solved and row["cell"] in estimated
+        short = row["runs"] - row.get("feasible", row["runs"])
+        failing = f"none: {short:.0f} not shown feasible" if short else ""
         error = row["high"] - row["mean"]
         gap = Estimate(row["gap"], row["gap"] - error, row["gap"] + error)
         return [
@@ -291,7 +306,7 @@ def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]
             f"{row['runs']:.0f}",
             str(Estimate(row["mean"], row["low"], row["high"])),
             "" if np.isnan(gain.mean) else str(gain),
-            str(gap) if noisy else f"{gap.mean:.3g}",
+            failing or (str(gap) if noisy else f"{gap.mean:.3g}"),
             f"{row['spent']:,.0f} {row['budget_unit']}",
         ]
 

@@ -14,7 +14,7 @@ from experiments.comparison.grid import Cell
 from experiments.files.writing import plain, without_addresses
 from experiments.scenarios import from_keys
 from jaxsim.core.errors import InputError
-from jaxsim.problem import Horizon, PlainFunction, Problem, as_problem
+from jaxsim.problem import Horizon, PlainFunction, Problem
 from learners.table import find
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def upgraded(
             scenario |= {key: today[key] for key in ("simulator", "fingerprint")}
     for described, cell in zip(stored.get("cells", []), cells, strict=False):
         if isinstance(cell.algorithm, str) and described.get("algorithm") == cell.algorithm:
-            defaults = find(cell.algorithm, as_problem(cell.model)).defaults
+            defaults = find(cell.algorithm, cell.problem).defaults
             described["settings"] = plain(defaults) | described["settings"]
     return stored
 

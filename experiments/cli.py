@@ -1,6 +1,7 @@
 """The arguments of the command line. Each command's work is in `commands`, imported late so
 that `--help` answers at once."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -260,5 +261,5 @@ def main() -> None:
 
         if not isinstance(error, InputError | SimulationError | OSError):
             raise
-        typer.echo(f"Error: {error}", err=True)
+        print(f"Error: {error}", file=sys.stderr)  # Typer would send UTF-8 to an ASCII terminal
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None

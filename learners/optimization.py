@@ -100,8 +100,11 @@ def optimize(
     [(answer, run)] = search(engine, learner, settings, budget=budget, seed=seed, progress=progress)
 
     def score(plan: Plan) -> Evaluation:
+        """Every family gets the problem's replications, so that they pair up."""
         options: Any = {"duration": duration, "warmup": warmup, "seed": seed, "memory": memory}
-        return evaluate(plan.problem, [plan.decision], **options)
+        return evaluate(
+            plan.problem, [plan.decision], replications=engine.effort.replications, **options
+        )
 
     scored = score(answer.plan)
     spent = {"learner": name, "spent": run.spent, "budget_unit": counts, "steps": run.steps}

@@ -75,12 +75,15 @@ def with_policy(
 ) -> Problem:
     """Return the same process, on the same noise, under another policy family."""
     assert problem.control is not None
+    length = problem.length
+    if isinstance(length, SteadyState) and family is not problem.family:
+        length = replace(length, rare_events=None)  # it reads decisions of the problem's own family
     return controlled(
         problem.control,
         policy,
         space.with_part(name=name_beside(problem, family)).with_remedies(),
         problem.objective,
-        problem.length,
+        length,
         effort=problem.effort,
         exact=exact,
         family=family,

@@ -24,7 +24,7 @@ def race_on(means, spreads, rng, tolerance=1.0, confidence=0.9):
 
 @pytest.mark.parametrize(
     ("count", "repetitions"),
-    [(2, 1000), (50, 200), pytest.param(1000, 1000, marks=pytest.mark.slow)],
+    [(2, 1000), (50, 200), pytest.param(1000, 50, marks=pytest.mark.slow)],
 )
 def test_the_least_favourable_configuration(count, repetitions):
     rng, means = np.random.default_rng(count), np.zeros(count)

@@ -154,16 +154,14 @@ def optimize(
         brief = pace.within(engine, _AFTER_CTRL_C, 1, 1 + len(baselines))
         allowed = allowed._replace(replications=brief.replications)
 
-    def score(plan: Plan, replications: int | None) -> Evaluation:
+    def score(plan: Plan, replications: int) -> Evaluation:
         lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
         return evaluate(*plan, replications=replications, seed=seed, **lengths)
 
-    count = allowed.replications
+    count = allowed.replications or engine.effort.replications
     scored = score(answer.plan, count)
     if scored.feasible == [None] and answer.details.get("stopped") is None:
-        count = pace.check_replications(
-            scored.details["replications"], allowed.budget or engine.effort.budget or 0
-        )
+        count = pace.check_replications(count, allowed.budget or engine.effort.budget or 0)
         scored = score(answer.plan, count)
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
     if found is AUTO and baseline is not None and report.beats(others["baseline"][1], scored):

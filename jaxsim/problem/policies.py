@@ -77,13 +77,15 @@ def with_policy(
     """Return the same process, on the same noise, under another policy family."""
     assert problem.control is not None
     assert isinstance(reward := problem.simulator, Controlled)
-    own = problem.objective if seeks_reward(problem) else _objective_of(reward)
+    length = problem.length
+    if isinstance(length, SteadyState) and family is not problem.family:
+        length = replace(length, rare_events=None)  # it reads decisions of the problem's own family
     other = controlled(
         problem.control,
         policy,
         space.with_part(name=name_beside(problem, family)).with_remedies(),
-        own,
-        problem.length,
+        problem.objective if seeks_reward(problem) else _objective_of(reward),
+        length,
         effort=problem.effort,
         exact=exact,
         family=family,

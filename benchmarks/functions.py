@@ -22,13 +22,15 @@ from learners.optimization import search
 
 Function = Callable[[Any], float]
 
+SHIFT = np.array([1.3, -2.2, 0.6, 2.9, -1.5])  # off the middle and off the diagonal
+
 FUNCTIONS: dict[str, tuple[Function, jaxsim.problem.Space]] = {
     "rosenbrock": (
         lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
         jaxsim.reals("x", [-5] * 10, 10),
     ),
     "rastrigin": (
-        lambda x: np.sum((x - 1.3) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - 1.3))),
+        lambda x: np.sum((x - SHIFT) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - SHIFT))),
         jaxsim.reals("x", [-5.12] * 5, 5.12),
     ),
     "ellipsoid": (

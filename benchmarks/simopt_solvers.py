@@ -6,6 +6,7 @@ MRG32K3A_BACKEND=rust python benchmarks/simopt_solvers.py OUT.json [SCENARIO …
 """
 
 import json
+import logging
 import sys
 import time
 import warnings
@@ -65,6 +66,7 @@ def answers(problem: Any, solver: str) -> list[list[float]] | str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
     out, results = Path(sys.argv[1]), {}
     for name in sys.argv[2:] or PROBLEMS:
         theirs, solvers, decision = PROBLEMS[name]

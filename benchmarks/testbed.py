@@ -13,6 +13,7 @@ import json
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,8 +67,11 @@ def models(theirs: dict[str, Any]) -> None:
                 scores.append(abs(ours.mean[0] - mean) / spread)
         engine, batch = Engine(problem), np.tile(result.decisions, (1, 64, 1))
         count = 4096 if problem.length.steps == 1 else 256  # type: ignore[union-attr]
-        seconds = timing.best_time(lambda e=engine, b=batch, n=count: e.sample(b, KEYS, range(n)))
-        slow, fast = found["samples"][1]["replications_a_second"], 64 * count / seconds
+        run = partial(engine.sample, batch, KEYS, range(count))
+        slow, fast = (
+            found["samples"][1]["replications_a_second"],
+            timing.measure("", 64 * count, run).rate,
+        )
         print(f"| {name} | {max(scores):.1f} | {slow:,.0f} | {fast:,.0f} | {fast / slow:,.0f} |")
 
 
@@ -92,11 +96,16 @@ def small(theirs: dict[str, Any], names: list[str], seeds: int) -> None:
         rival = min(answers.keys() - runs.keys(), key=lambda solver: medians[solver])
         silent = sum(g > 0.05 and not warned(r) for g, r in zip(short[names[0]], runs[names[0]]))
         ours = " | ".join(f"{medians[x]:.3%}" if x in medians else "refuses" for x in names)
-        print(f"| {name} | {budget:,} | {ours} | {medians[rival]:.3%} ({rival}) | {silent} |", flush=True)
+        print(
+            f"| {name} | {budget:,} | {ours} | {medians[rival]:.3%} ({rival}) | {silent} |",
+            flush=True,
+        )
 
 
 def default(names: list[str], widen: float, seeds: int) -> None:
-    print("| problem | median gap | worst | within 1% | warned | unwarned over 5% | spent | seconds |")
+    print(
+        "| problem | median gap | worst | within 1% | warned | unwarned over 5% | spent | seconds |"
+    )
     for name in names:
         problem = jaxsim.Classic(name=name, widen=widen).problem()
         if widen > 1:

@@ -33,7 +33,7 @@ _SHIPPED = (
     Learner("select", select.run, heeds_constraints=True),
     Learner("automata", automata.run),
     Learner("annealing", annealing.run),
-    as_learner(cma.run, "cma"),
+    Learner("cma", cma.run, heeds_constraints=True),
     Learner("trust-region", trust_region.run, heeds_constraints=True),
     Learner("mcat", mcat.run, TABULAR_PROCESS, EPOCHS),
     Learner("smart", smart.run, TABULAR_PROCESS, EPOCHS),

@@ -43,6 +43,7 @@ _REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.01)
 _CONSTRAINED = _Shares(0.05, 0.42, ladder=0.13, signs=0.01)
 _CONSTRAINED_DISCRETE = _Shares(0.05, 0.37, polish=0.12, ladder=0.05, signs=0.01)
 _SCANT = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations
+_UNSETTLED = 0.1  # goes to a descent, with the polish's share, while it still spans many steps
 _FEWEST_GENERATIONS = 12
 
 
@@ -115,6 +116,9 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
         leads = np.vstack([_gradient_steps(early, leads[0], descending // 2), leads])
         leads, descending = polish.ranked(search, leads, descending // 50), descending // 2
     ends, descents = cma.descend(search, leads, min(descending, job.left - 8), pace)
+    if shares.polish and descents[0].stop is None and descents[0].coarse.mean() < 0.5:
+        descents[0].run(int((shares.polish + _UNSETTLED) * budget), leads=True)
+        ends, shares = descents[0].ends(), shares._replace(polish=0)
     ends = np.vstack([ends, *(descent.end() for descent in descents[1:]), leads[:1]])
     width = int(np.clip(budget // 256, 2, max(_FINALISTS, batch.candidates)))
     if shares.polish:

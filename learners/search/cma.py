@@ -7,13 +7,15 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from jaxsim.core.spec import Count
-from learners.search import polish
+from learners.answer import Answer
+from learners.job import Job, run_by_run
+from learners.search import feasibility, polish
 from learners.search.descent import Descent, Pace, Stop
 from learners.search.frame import Frame
 from learners.search.search import Search
 
-_SPREAD = 0.25  # of the first generation, in units of its frame
-_HEAT, _JUDGING = 0.15, 0.02  # shares of the budget: for each scale at first, and to compare
+_SPREAD, _NARROW = 0.25, 0.03  # of the first generation, in units of its frame
+_HEAT, _JUDGING = 0.1, 0.02  # shares of the budget: for each scale at first, and to compare
 _LEAST_HEAT = 8  # generations, without which two scales cannot be compared
 _CLIMBING = 0.35  # the share for a mixed space's neighbours
 _MOST_DESCENTS = 8
@@ -25,16 +27,22 @@ class Found(NamedTuple):
     descents: list[Descent]  # the best first
 
 
-def run(search: Search, *, population: Annotated[Count, Field(ge=4)] | None = None) -> None:
+@run_by_run
+def run(job: Job, *, population: Annotated[Count, Field(ge=4)] | None = None) -> Answer:
     """CMA-ES on linear and logarithmic scales, with restarts, for any space and constraints.
 
     Args:
         population: decisions in a generation. By default up to 64, as the budget allows.
     """
-    start, budget = search.start[None], search.left
+    job.settle_budget(job.usual_budget, least=24)
+    search = Search(job)
     freedom = Frame.linear(search.space, search.start).freedom
-    pace = Pace.of(budget, freedom, bool(search.constraints), population)
-    search.recommend(descend(search, start, budget, pace).ends[0])
+
+    def end(budget: int) -> NDArray[Any]:
+        pace = Pace.of(budget, freedom, bool(search.constraints), population)
+        return descend(search, search.start[None], budget, pace).ends[0]
+
+    return feasibility.secured(job, end)
 
 
 def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Found:
@@ -48,10 +56,11 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
     affordable = heat >= _LEAST_HEAT * pace.members * max(pace.first, pace.multiple)
     frames = frames if affordable and not frames[0].is_linear else frames[:1]
     descents = [Descent(search, frame, _SPREAD, pace) for frame in frames]
-    if len(descents) > 1:
-        for descent in descents:
-            descent.run(heat)
-        descents, _ = _judged(search, descents, int(_JUDGING * budget))
+    for descent in descents:
+        descent.run(heat if len(descents) > 1 else 3 * heat, leads=len(descents) == 1)
+    # A wide descent can stride over a narrow peak at its start, so a narrow one stands by.
+    descents.append(Descent(search, frames[0], _NARROW, pace))
+    descents, _ = _judged(search, descents, int(_JUDGING * budget))
 
     mixed = space.is_discrete.any() and not space.discrete
     kept = floor + int(_CLIMBING * budget) * mixed

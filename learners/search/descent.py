@@ -12,7 +12,6 @@ import cmaes
 import numpy as np
 from numpy.typing import NDArray
 
-from learners.search import surface
 from learners.search.frame import Floats, Frame
 from learners.search.search import Search
 from learners.search.trial import Trial
@@ -23,7 +22,7 @@ _SIGNAL_TO_NOISE = 4  # in variance, at which a ranking is good enough
 _PROBE_EVERY = 6  # generations of a single replication, after which one has two
 _SEPARABLE_FROM = 40  # variables; a full covariance would take too many generations to learn
 _PATIENCE = 3  # generations that show no difference
-_POOLED = 0.6  # the last share of the spending, from which the end is estimated
+_AVERAGED = 0.35  # the share of the centres, the last, whose mean is the end
 
 
 class Stop(Enum):
@@ -42,7 +41,7 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, budget: int, freedom: int, constrained: bool, members: int | None = None) -> "Pace":
         """Return the pace that spends `budget` in enough generations for so many variables."""
-        generations = 24 + 6 * freedom
+        generations = (24 + 6 * freedom) // (2 if constrained else 1)
         fewest, most = 4 + int(3 * np.log(max(1, freedom))), 16 if constrained else 64
         members = members or max(fewest, min(most, budget // (6 * generations)))
         mean_growth = (_GROWTH - 1) / np.log(_GROWTH)
@@ -60,7 +59,7 @@ class Descent:
         self.spent, self.stop = 0, None if frame.freedom else Stop.CONVERGED
         self._spread, self._still, self._needed = spread, 0, np.inf
         self._centres = [(0, np.zeros(frame.freedom))]  # with the spending up to each
-        self._batches: list[surface.Batch] = []
+        self._last = np.zeros((2, frame.freedom))  # the variables of the last generation
         kind = cmaes.SepCMA if frame.freedom >= _SEPARABLE_FROM else cmaes.CMA
         seed = int(search.rng.integers(2**31))
         self._strategy: Any = frame.freedom and kind(
@@ -82,26 +81,18 @@ class Descent:
         """Return the mean of the late centres, as it stood after that share of the spending."""
         spending, centres = map(np.array, zip(*self._centres, strict=True))
         last = max(0, np.searchsorted(spending, share * self.spent, "right") - 1)
-        first = last if self.stop and share == 1 else last - last // 5
+        first = last if self.stop and share == 1 else last - int(_AVERAGED * last)
         return self._decisions(centres[first : last + 1].mean(0)[None])[0]
 
     def ends(self) -> NDArray[Any]:
-        """Return its guesses, the likeliest first: a fitted peak, `end` and the last centre."""
-        early = sum(spent <= (1 - _POOLED) * self.spent for spent, _ in self._centres[1:])
-        fits = self.stop is None and not self.search.constraints
-        top = surface.peak(self._batches[early:]) if fits else None
-        last = self._centres[-1][1]
-        others = self._decisions(np.array([last if top is None else top, last]))
-        return np.array([self.end() if top is None else others[0], self.end(), others[1]])
+        """Return `end` and the last centre."""
+        return np.array([self.end(), self._decisions(self._centres[-1][1][None])[0]])
 
     @property
     def coarse(self) -> NDArray[np.bool_]:
         """The discrete coordinates on which the last generation spread over less than a step."""
         space = self.search.space
-        if not self._batches:
-            return space.is_discrete
-        spreads = self.frame.points(self._batches[-1].variables).std(0)
-        return space.is_discrete & (spreads < 2 * space.spacing)
+        return space.is_discrete & (self.frame.points(self._last).std(0) < 2 * space.spacing)
 
     def _decisions(self, variables: Floats) -> NDArray[Any]:
         return self.search.space.projected(self.frame.points(variables))
@@ -109,19 +100,19 @@ class Descent:
     def _replications(self) -> int:
         most, multiple = self.pace.replications(self.spent), self.pace.multiple
         count = np.clip(self._needed, most / _THRIFT, most)
-        probes = most >= 1.5 and len(self._batches) % _PROBE_EVERY == 0
+        probes = most >= 1.5 and len(self._centres) % _PROBE_EVERY == 1
         return max(multiple * max(1, round(count / multiple)), 2 * probes)
 
     def _generation(self, count: int) -> None:
-        search, frame = self.search, self.frame
+        search = self.search
         variables = np.array([self._strategy.ask() for _ in range(self.pace.members)])
         decisions = self._decisions(variables)
         trial = search.trial(decisions, count, fresh=True)
         losses = trial.losses + self._penalties(variables, decisions, trial.losses)
         self._strategy.tell(list(zip(variables, losses, strict=True)))
         self.spent += trial.scores.size
-        self._centres.append((self.spent, self._strategy._mean.copy()))
-        self._batches.append(surface.Batch(frame.variables(decisions), trial.scores.mean(1), count))
+        self._centres.append((self.spent, self._strategy.mean.copy()))
+        self._last = variables
 
         alike = np.ptp(trial.scores.mean(1)) <= _rounding(trial.scores) and not (
             np.ptp(trial.slacks.mean(1), axis=0).any()

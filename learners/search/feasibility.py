@@ -5,6 +5,7 @@ the answer keeps a margin: enough that the report's own test, on other streams, 
 That test gives the confidence. Nothing here is a promise.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxsim.problem import Plan
 from learners.answer import Answer, Guarantee
 from learners.job import Job
 from learners.search.ranking import MAX_SCORES
+from learners.search.search import Search
+from learners.search.survey import survey
 from learners.search.trial import Floats, Trial, distinct
 
 _RUNGS = 16
@@ -74,6 +77,17 @@ def _margin(job: Job, count: int) -> float:
     return _CHECK * np.sqrt(ratio) + _POWER * np.sqrt(1 + ratio)
 
 
+def secured(job: Job, descend: Callable[[int], NDArray[Any]]) -> Answer:
+    """Spend the budget on `descend`; under constraints, half of it on making its end safe."""
+    if not job.problem.constraints:
+        return Answer(Plan(job.problem, descend(job.left)))
+    search, budget = Search(job), job.left
+    safest = survey(search, search.start[None], max(4, budget // 20), 1 + budget // 4000).safest
+    end = descend(int(0.45 * budget))
+    rungs = distinct(np.vstack([safest, ladder(job, end, safest, budget // 8)]))[: job.left // 2]
+    return select(job, rungs, 0.95, "the way from the search's end to a safe decision")
+
+
 def ladder(job: Job, end: NDArray[Any], safe: NDArray[Any], budget: int) -> NDArray[Any]:
     """Return decisions on the line from a descent's end to a safe one, near where it turns safe."""
     space, reach = job.problem.space, np.geomspace(1 / 256, 1, _RUNGS - 5)
@@ -84,7 +98,7 @@ def ladder(job: Job, end: NDArray[Any], safe: NDArray[Any], budget: int) -> NDAr
 
     if (count := budget // _RUNGS) >= 2:
         standing = _Evidence.of(job, rungs(shares), count).standing(job)
-        last = np.argmax(np.append(standing[:-1] >= _DROP + 1, True))
+        last = min(np.argmax(standing >= min(_DROP + 1, standing.max())) + 1, len(shares) - 1)
         first = max(np.flatnonzero(standing[:last] < -1), default=0)
         shares = np.linspace(shares[first], shares[last], _RUNGS - 4)
     return distinct(rungs(shares))

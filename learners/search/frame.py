@@ -70,9 +70,6 @@ class Frame(NamedTuple):
         """Return the points [..., D] of variables [..., freedom]. They need not be allowed."""
         return self.unwarped(self.origin + variables @ self.basis * self.widths)
 
-    def variables(self, points: NDArray[Any]) -> Floats:
-        return (self.warped(points) - self.origin) / self.widths @ self.basis.T
-
     def holding(self, held: NDArray[np.bool_], values: NDArray[Any]) -> "Frame":
         """Return the frame in which the `held` coordinates stay at their `values`."""
         change = ((self.warped(values) - self.origin) / self.widths)[held]

@@ -29,8 +29,9 @@ def survey(search: Search, starts: NDArray[Any], budget: int, replications: int)
             break
         trial = search.trial(points, each, fresh=True)
         if safest is None:
+            # Of those that seem as safe, the worst is the likeliest to have paid for safety.
             spare = trial.slacks.mean(1) / (trial.slacks.std((0, 1)) + 1e-300)
-            safest = points[np.lexsort((-trial.scores.mean(1), -spare.min(1, initial=np.inf)))[0]]
+            safest = points[np.lexsort((trial.scores.mean(1), -spare.min(1, initial=np.inf)))[0]]
         points = points[trial.order[: max(2, len(points) // _KEPT)]]
         search.recommend(points[0])
     return Survey(points, points[0] if safest is None else safest)

@@ -5,7 +5,7 @@ Zhang) climbs with quadratic models. Each stage has more and fresh streams, and 
 """
 
 import warnings
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import Positive
-from jaxsim.problem import Plan
 from learners.answer import Answer
 from learners.job import Job, run_by_run
+from learners.search import feasibility
 from learners.search.frame import Floats, Frame
 from learners.search.search import Search
 from learners.search.trial import Trial
@@ -37,25 +37,24 @@ def run(job: Job, *, radius: Positive = 0.2) -> Answer:
     Args:
         radius: of the first stage, as a share of each coordinate's range.
     """
-    job.settle_budget(job.usual_budget, least=8)
+    job.settle_budget(job.usual_budget, least=24)
     start = Search(job).start
     if (freedom := Frame.linear(job.problem.space, start).freedom) > _MOST_VARIABLES:
         raise InputError(
             f"trust-region takes up to {_MOST_VARIABLES} coordinates, not {freedom}: use auto"
         )
-    return Answer(Plan(job.problem, descend(job, start, job.left, radius)[-1]))
+    return feasibility.secured(job, partial(_descend, job, start, radius))
 
 
-def descend(job: Job, start: NDArray[Any], budget: int, radius: float = 0.2) -> NDArray[Any]:
-    """Return the start and the end of each stage, [4, D]."""
-    ends, floor = [start], job.left - budget
+def _descend(job: Job, point: NDArray[Any], radius: float, budget: int) -> NDArray[Any]:
+    floor = job.left - budget
     for stage, models in enumerate(_MODELS):
         share = int((job.left - floor) * _SHARES[stage] / sum(_SHARES[stage:]))
-        frame = Frame.linear(job.problem.space, ends[-1])
+        frame = Frame.linear(job.problem.space, point)
         count = max(1, share // int(models * (2 * frame.freedom + 1)))
-        ends.append(_stage(job, frame, radius / _SHRINKAGE**stage, count, share // count))
-        job.record(ends[-1][None])
-    return np.array(ends)
+        point = _stage(job, frame, radius / _SHRINKAGE**stage, count, share // count)
+        job.record(point[None])
+    return point
 
 
 def _stage(job: Job, frame: Frame, radius: float, count: int, most: int) -> NDArray[Any]:

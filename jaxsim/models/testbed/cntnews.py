@@ -7,7 +7,7 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("A newsvendor's order of a continuous quantity", 1000, 0, (0.187790,))
+FACTS = Facts("A newsvendor's order of a continuous quantity", 1000, 0.463943, (0.18779,))
 
 _COST, _PRICE, _SALVAGE = 5, 9, 1
 _C, _K = 2, 20  # P(demand > x) = (1 + x^c)^−k

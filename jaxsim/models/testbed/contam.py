@@ -13,7 +13,7 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Constraint, Horizon, Objective, Problem, Sums, integers
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Binary decisions under five chance constraints", 10_000, 0, (0,))
+FACTS = Facts("Binary decisions under five chance constraints", 10_000, 4, (0, 1, 1, 1, 1))
 
 _STAGES, _SAFE = 5, 0.1
 _INITIAL, _GROWTH, _RESTORATION = 30, 5.67, 0.429  # b of each rate's Beta(1, b)

@@ -10,7 +10,7 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Sums, integers, joint
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Order-up-to levels for a fast and a cheap supplier", 1000, 0, (0,))
+FACTS = Facts("Order-up-to levels for a fast and a cheap supplier", 1000, 3192.3, (49, 115))
 
 _MEAN, _SD, _INITIAL, _DAYS = 30, 10, 40, 1000
 _EXPEDITED, _REGULAR, _HOLDING, _BACKLOG = 110, 100, 5, 495

@@ -13,7 +13,7 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Constraint, Horizon, Objective, Problem, Sums, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("The least capacity that meets a service level", 10_000, 577.08, (0,))
+FACTS = Facts("The least capacity that meets a service level", 10_000, 577.08, (189.3, 190, 197.8))
 
 _MEAN = 100
 _ROOT = np.linalg.cholesky([[2000, 1500, 500], [1500, 2000, 750], [500, 750, 2000]])

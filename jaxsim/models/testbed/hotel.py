@@ -12,7 +12,11 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Sums, integers
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("56 booking limits of a hotel", 100, 0, (100,) * 56)
+_BEST_LIMITS = (
+    *(58, 47, 84, 80, 90, 94, *[100] * 8, 89, 92, 98, 94, *[100] * 8, 95, 94, *[100] * 8),
+    *(88, 0, *[100] * 6, 94, 3, 100, 100, 99, 100, 85, 90, 87, 93, 68, 71),
+)
+FACTS = Facts("56 booking limits of a hotel", 100, 53_248, _BEST_LIMITS)
 
 _ROOMS, _WEEK = 100, 168  # hours
 _STAYS = [(first, nights) for first in range(7) for nights in range(1, 8 - first)]

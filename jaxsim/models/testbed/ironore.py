@@ -9,8 +9,8 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Space, Sums, integers, joint, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Three price thresholds of a mine", 1000, 0, (0,))
-MIXED_FACTS = Facts("The same, and the stock at which to stop", 1000, 0, (0,))
+FACTS = Facts("Three price thresholds of a mine", 1000, 252_500, (98.2, 98.2, 100.1))
+MIXED_FACTS = Facts("The same, and the stock at which to stop", 1000, 252_500, (98.2, 7000, 98.2, 100.1))
 
 _MEAN_PRICE, _TOP_PRICE, _VOLATILITY = 100.0, 200, 7.5
 _CAPACITY, _A_DAY, _PRODUCTION_COST, _HOLDING_COST = 10_000, 100, 100, 1
@@ -52,7 +52,7 @@ def _over(*parts: Space) -> Problem:
 
 def _prices(widen: float) -> list[Space]:
     names = "start_price", "stop_price", "sell_price"
-    return [reals(name, 0, _TOP_PRICE * widen, natural="lower") for name in names]
+    return [reals(name, 0, 270 * widen, natural="lower") for name in names]
 
 
 def problem(widen: float) -> Problem:

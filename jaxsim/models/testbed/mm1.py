@@ -7,7 +7,7 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Metrics, Objective, Problem, Sums, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("The service rate of an M/M/1 queue", 1000, 0, (0,))
+FACTS = Facts("The service rate of an M/M/1 queue", 1000, 1.5517, (2.823,))
 
 _ARRIVAL_RATE, _COST, _WARMUP, _CUSTOMERS = 1.5, 0.1, 20, 50
 

@@ -13,7 +13,7 @@ from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
 from jaxsim.random.distributions import Gamma, Sampler
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Two shapes of greatest expected log-likelihood", 1000, 0, (2, 5))
+FACTS = Facts("Two shapes of greatest expected log-likelihood", 1000, -4.629, (2, 5))
 
 
 class Likelihood(Summing):

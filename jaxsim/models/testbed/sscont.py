@@ -13,7 +13,7 @@ from jaxsim.problem import Horizon, Objective, Problem, Sums, joint, reals
 from jaxsim.random.distributions import Poisson, Sampler
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("(s, S) inventory with random lead times", 1000, 0, (0, 0))
+FACTS = Facts("(s, S) inventory with random lead times", 1000, 517.7, (607, 109.5))
 
 _MEAN_DEMAND, _MEAN_LEAD, _LONGEST_LEAD = 100, 6, 23  # a longer lead has a chance of 2·10⁻⁸
 _HOLDING, _BACKORDER, _FIXED, _UNIT = 1, 4, 36, 2

@@ -7,7 +7,7 @@ import pytest
 import jaxsim
 import learners
 from experiments import load_scenario
-from tests.support import Bowl, assert_agrees, bowl
+from tests.support import Bowl, assert_agrees, bowl, compilations
 
 
 def test_a_small_space_is_raced_whole_and_reported_in_full():
@@ -71,3 +71,87 @@ def test_the_report_is_scored_on_other_streams_than_the_search():
     )
     reported = [learners.optimize(problem, budget=4096, seed=s).value.mean[0] for s in range(40)]
     assert_agrees(jaxsim.Estimate.of(reported), 0.5, sharp=0.1)
+
+
+def function(value, space, direction="min", **options):
+    def call(x, seed):
+        return value(x) + np.random.default_rng(seed).normal(0, 0.01)
+
+    return jaxsim.from_function(call, space, jaxsim.Objective("value", direction), **options)
+
+
+def test_many_coordinates_in_a_generous_box():
+    """A year of weekly orders. Each level's optimum is the 10/11 quantile of the demand."""
+    demand = jaxsim.Empirical(values=range(41))
+    year = jaxsim.Inventory(
+        horizon=52, capacity=500, holding_cost=1, shortage_cost=10, demand=demand
+    )
+    exact = learners.optimize(year, budget=1_000_000).details["exact"]
+    assert exact["optimum"] == pytest.approx(967.7, abs=0.05)
+    assert exact["gap"] < 0.005 * exact["optimum"]
+
+
+@pytest.mark.parametrize("given", ["start", "baseline"])
+def test_a_needle_is_found_from_the_users_decision(given):
+    needle = function(
+        lambda x: min(1, abs(x - [700, 30, 410]).sum() / 30), jaxsim.reals("x", [0] * 3, 1000)
+    )
+    result = learners.optimize(needle, **{given: [705, 32, 405]})
+    assert result.value.mean[0] < 0.3
+
+
+def test_the_answer_is_never_measurably_worse_than_the_baseline():
+    problem = bowl(jaxsim.reals("x", [0] * 6, 100), [3, 50, 20, 80, 9, 61])
+    for seed in range(5):
+        result = learners.optimize(problem, budget=24, seed=seed, baseline=[3, 50, 20, 80, 9, 60])
+        assert result.details["baselines"]["baseline"]["gain"]["high"] >= 0
+
+
+def rosenbrock(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("value", "dimension", "budget", "sign"),
+    [
+        (rosenbrock, 8, 1500, "improving"),
+        (lambda x: 0 * x[0], 2, 2000, "plateau"),
+        (lambda x: np.sum(x**2), 30, 600, "small_budget"),
+        (
+            lambda x: 1 + np.sum((x - 1.3) ** 2 / 9 + 30 * np.sin(9 * x) ** 2),
+            4,
+            20_000,
+            "disagreeing",
+        ),
+    ],
+)
+def test_a_search_that_has_not_converged_says_so_before_its_guarantee(
+    value, dimension, budget, sign
+):
+    result = learners.optimize(
+        function(value, jaxsim.reals("x", [-5] * dimension, 9)), budget=budget
+    )
+    assert sign in result.details["convergence_warnings"]
+    text = " ".join(result.notes)
+    assert text.index("Warning: the search may not have converged") < text.index("finalists")
+
+
+def test_a_search_that_has_converged_stops_without_a_warning():
+    problem = function(lambda x: 5 + np.sum((x - 2) ** 2), jaxsim.reals("x", [-5] * 2, 9))
+    result = learners.optimize(problem, budget=100_000)
+    np.testing.assert_allclose(result.decision, 2, atol=1e-3)
+    assert result.details["convergence_warnings"] == []
+    assert result.details["spent"] < 30_000
+
+
+def test_a_search_compiles_its_simulator_once():
+    problem = bowl(jaxsim.integers("x", [0] * 7, 300), [3, 50, 20, 80, 9, 61, 200])
+    with compilations() as compiled:
+        learners.optimize(problem)
+    assert compiled.count("jit(run_call)") == 2  # the search, and the report
+
+
+@pytest.mark.parametrize("learner", ["cma", "trust-region"])
+def test_the_parts_are_learners_too(learner):
+    result = learners.optimize(bowl(jaxsim.reals("x", [0, 0], 20), (16, 3)), learner, budget=1000)
+    np.testing.assert_allclose(result.decision, [16, 3], atol=0.1)

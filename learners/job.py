@@ -247,6 +247,14 @@ class Job:
         usual = usual_batch(self.problem, candidates, replications)
         return replace(self, _engine=replace(self._engine, usual=usual)), usual
 
+    def affordable(self, budget: int, candidates: int) -> int:
+        """Return the replications of each of a few candidates that take about a budget's time.
+
+        They leave most lanes of the usual batch empty, which takes time but no budget.
+        """
+        usual = self._engine.usual
+        return min(budget, self.left) // max(candidates, usual.candidates // 2 if usual else 1)
+
     def shortened(self, share: float) -> "Job":
         """The same runs and meters, with a share of the duration and of the warm-up."""
         return self if share == 1 else replace(self, _engine=replace(self._engine, share=share))

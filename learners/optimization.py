@@ -134,7 +134,7 @@ def optimize(
     problem = ask(model, minimize=minimize, maximize=maximize, constraints=constraints)
     found = find(learner, problem)
     if "start" not in found.defaults and (start := settings.pop("start", None)) is not None:
-        problem = replace(problem, start=start)
+        problem = replace(problem, space=problem.space.starting_at(start))
     baselines = _baselines(problem, found, settings, baseline)
     allowed = _allowance(
         Engine(problem, duration, warmup, memory), found, budget, seconds, baselines

@@ -42,7 +42,13 @@ def progress_bar(label: str) -> Iterator[Progress | None]:
         yield None
         return
     elapsed, left = rich.progress.TimeElapsedColumn(), rich.progress.TimeRemainingColumn()
-    columns = (*rich.progress.Progress.get_default_columns()[:3], elapsed, "gone,", left, "left")
+    columns: Any = (
+        *rich.progress.Progress.get_default_columns()[:3],
+        elapsed,
+        "gone,",
+        left,
+        "left",
+    )
     with rich.progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=1)
         yield lambda done: bar.update(task, completed=done)

@@ -76,7 +76,7 @@ def with_policy(
 ) -> Problem:
     """Return the same process, on the same noise, under another policy family."""
     assert problem.control is not None
-    assert isinstance(reward := problem.simulator, Controlled)
+    assert isinstance(problem.simulator, Controlled)
     length = problem.length
     if isinstance(length, SteadyState) and family is not problem.family:
         length = replace(length, rare_events=None)  # it reads decisions of the problem's own family
@@ -84,7 +84,7 @@ def with_policy(
         problem.control,
         policy,
         space.with_part(name=name_beside(problem, family)).with_remedies(),
-        problem.objective if seeks_reward(problem) else _objective_of(reward),
+        problem.objective if seeks_reward(problem) else _objective_of(problem.simulator),
         length,
         effort=problem.effort,
         exact=exact,

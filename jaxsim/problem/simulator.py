@@ -8,6 +8,9 @@ from jax import Array
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import Pytree, static
 
+Decision = Any
+"""A vector; or, on a joint space, a dict of its parts."""
+
 Sums = dict[str, Any]
 """Named amounts (arrays, or tuples of them) that the engine adds up after the warm-up."""
 
@@ -30,7 +33,7 @@ class Simulator(Pytree):
     """One replication of one decision. The engine adds every batch axis.
 
     Fields are traced, so that new rates and costs reuse the compiled code; mark sizes `static`.
-    A `stream` is a `jaxsim.Stream`. A decision is a vector, or a dict if the space is joint.
+    A `stream` is a `jaxsim.Stream`.
     """
 
     block: ClassVar[int] = 64
@@ -39,7 +42,7 @@ class Simulator(Pytree):
     certain: ClassVar[tuple[str, ...]] = ()
     """The metrics that the decision alone fixes, so that equal replications raise no doubt."""
 
-    def init(self, decision: Array, stream: Any) -> Any:
+    def init(self, decision: Decision, stream: Any) -> Any:
         """The state at the start."""
         raise NotImplementedError
 
@@ -47,19 +50,19 @@ class Simulator(Pytree):
         """The randomness of one step. It cannot see the decision, so candidates can share it."""
         raise NotImplementedError
 
-    def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
+    def step(self, decision: Decision, state: Any, noise: Any) -> tuple[Any, Sums]:
         """The next state, and what this step adds to the totals."""
         raise NotImplementedError
 
-    def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
+    def end_block(self, decision: Decision, state: Any) -> tuple[Any, Sums]:
         """Work too dear for every step: sample a time average, empty a counter, reset a clock."""
         return state, {}
 
-    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+    def metrics(self, decision: Decision, state: Any, totals: Sums) -> Metrics:
         """The results, the objective among them, from the last state and the totals."""
         raise NotImplementedError
 
-    def faults(self, decision: Array, state: Any, totals: Sums) -> dict[str, Array]:
+    def faults(self, decision: Decision, state: Any, totals: Sums) -> dict[str, Array]:
         """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
         return {}
 
@@ -67,7 +70,7 @@ class Simulator(Pytree):
         """Whether further steps would change nothing, if a replication can end early."""
         return None
 
-    def mistakes(self, decision: Array, state: Any) -> dict[str, Array]:
+    def mistakes(self, decision: Decision, state: Any) -> dict[str, Array]:
         """Messages for `jaxsim.check`, each with a flag that says whether this state shows it."""
         return {}
 
@@ -96,5 +99,5 @@ class PlainFunction(Simulator):
 
     function: Callable[[Any, int], Any] = static()
 
-    def init(self, decision: Array, stream: Any) -> Any:
+    def init(self, decision: Decision, stream: Any) -> Any:
         raise InputError("JAX cannot trace a plain Python function: use evaluate or optimize")

@@ -84,9 +84,8 @@ def _selected(
     favours_first: bool = False,
 ) -> Answer:
     # A few survivors leave most of a batch empty, so they may not spend a full batch's budget.
-    first_stage = select.FIRST_STAGE * job.effort.per_observation
-    spare = 8 if job.problem.constraints else _FINALISTS // 2
-    most = max(job.left / min(max(len(candidates), spare // 4), spare), 2 * first_stage)
+    most = job.affordable(job.left, 1) * (2 if job.problem.constraints else 1)
+    most = max(most, 2 * select.FIRST_STAGE * job.effort.per_observation)
     return select.best_of(job, candidates, covers, tolerance, confidence, most, favours_first)
 
 

@@ -62,7 +62,7 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
     descents.append(Descent(search, frames[0], _NARROW, pace))
     descents, _ = _judged(search, descents, int(_JUDGING * budget))
 
-    mixed = space.is_discrete.any() and not space.discrete
+    mixed = bool(space.is_discrete.any()) and not space.discrete
     kept = floor + int(_CLIMBING * budget) * mixed
     descents[0].run(search.left - kept, leads=True)
     if mixed and not descents[0].coarse.any():
@@ -97,9 +97,9 @@ def _restart(search: Search, descents: list[Descent], leads: NDArray[Any]) -> De
 def _judged(search: Search, descents: list[Descent], budget: int) -> tuple[list[Descent], bool]:
     """Return the descents, best first, and whether the first two have converged to one value."""
     ends = np.array([descent.end() for descent in descents])
-    if (count := min(max(budget, len(ends)), search.left) // len(ends)) < 1:
+    if search.left < len(ends):
         return descents, False
-    trial = search.trial(ends, count, fresh=True)
+    trial = search.trial(ends, max(1, search.affordable(budget, len(ends))), fresh=True)
     first, second = trial.scores.mean(1)[trial.order[:2]]
     descents = [descents[index] for index in trial.order]
     search.recommend(ends[trial.order[0]])

@@ -22,7 +22,7 @@ def warnings(
     best, found = descents[0], {}
     rivals = [descent for descent in descents[1:] if descent.stop is Stop.CONVERGED]
     points = np.array([answer, best.end(_EARLIER), *(descent.end() for descent in rivals)])
-    if (count := min(budget, job.left) // len(points)) >= 2:
+    if (count := job.affordable(budget, len(points))) >= 2:
         scores = Trial.of(job, points, count).scores
         leads, size = Estimate.of(scores[0] - scores[1:]), abs(scores[0].mean())
         matters = np.maximum(_MATTERS * size, scores[0].std() / 1000)

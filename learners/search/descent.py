@@ -41,9 +41,11 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, budget: int, freedom: int, constrained: bool, members: int | None = None) -> "Pace":
         """Return the pace that spends `budget` in enough generations for so many variables."""
-        generations = (24 + 6 * freedom) // (2 if constrained else 1)
+        generations = 24 + 6 * freedom
         fewest, most = 4 + int(3 * np.log(max(1, freedom))), 16 if constrained else 64
         members = members or max(fewest, min(most, budget // (6 * generations)))
+        if constrained:  # a comparison with a limit needs many replications
+            generations = np.clip(budget / (members * 200), generations / 2, 2 * generations)
         mean_growth = (_GROWTH - 1) / np.log(_GROWTH)
         return cls(members, budget / (members * generations * mean_growth), budget)
 
@@ -80,7 +82,7 @@ class Descent:
     def end(self, share: float = 1.0) -> NDArray[Any]:
         """Return the mean of the late centres, as it stood after that share of the spending."""
         spending, centres = map(np.array, zip(*self._centres, strict=True))
-        last = max(0, np.searchsorted(spending, share * self.spent, "right") - 1)
+        last = int((spending[1:] <= share * self.spent).sum())
         first = last if self.stop and share == 1 else last - int(_AVERAGED * last)
         return self._decisions(centres[first : last + 1].mean(0)[None])[0]
 

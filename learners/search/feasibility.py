@@ -30,7 +30,7 @@ _WORTH_A_WARNING = 0.02  # of the value
 class _Evidence(NamedTuple):
     """Sums over the replications so far. The last axis is the score, and then each slack."""
 
-    count: int
+    size: int  # replications
     sums: Floats  # [candidates, 1 + constraints]
     squares: Floats
     recent: Floats  # [candidates, replications] the scores of the last batch, for pairing
@@ -41,32 +41,33 @@ class _Evidence(NamedTuple):
         trial = Trial.of(job, candidates, min(count, at_once))
         values = np.concatenate([trial.scores[..., None], trial.slacks], -1)
         found = cls(values.shape[1], values.sum(1), (values**2).sum(1), trial.scores)
-        rest = count - found.count
+        rest = count - found.size
         return found if rest < 2 else cls.of(job, candidates, rest).plus(found)
 
     def plus(self, later: "_Evidence") -> "_Evidence":
-        return _Evidence(*(a + b for a, b in zip(self[:3], later[:3], strict=True)), later.recent)
+        sums, squares = self.sums + later.sums, self.squares + later.squares
+        return _Evidence(self.size + later.size, sums, squares, later.recent)
 
     def at(self, rows: Any) -> "_Evidence":
-        return _Evidence(self.count, *(array[rows] for array in self[1:]))
+        return _Evidence(self.size, *(array[rows] for array in self[1:]))
 
     @property
     def scores(self) -> Floats:
-        return self.sums[:, 0] / self.count
+        return self.sums[:, 0] / self.size
 
     def standing(self, job: Job) -> Floats:
         """Each candidate's least slack, in standard errors.
 
         A slack that has not varied is given the spread of an event seen once, if it is a chance.
         """
-        means = self.sums[:, 1:] / self.count
-        variances = np.maximum(self.squares[:, 1:] / self.count - means**2, 0)
+        means = self.sums[:, 1:] / self.size
+        variances = np.maximum(self.squares[:, 1:] / self.size - means**2, 0)
         for column, constraint in enumerate(job.problem.constraints):
             ends = constraint.slack(np.array([0.0, 1.0]))
             chance = np.isclose(means[:, column, None], ends).any(1)
             chance &= constraint.metric not in job.problem.certain
-            variances[chance, column] = np.maximum(variances[chance, column], 1 / self.count)
-        errors = np.sqrt(variances / self.count)
+            variances[chance, column] = np.maximum(variances[chance, column], 1 / self.size)
+        errors = np.sqrt(variances / self.size)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(means / errors, nan=np.inf, posinf=np.inf, neginf=-np.inf).min(1)
 
@@ -98,7 +99,7 @@ def ladder(job: Job, end: NDArray[Any], safe: NDArray[Any], budget: int) -> NDAr
 
     if (count := budget // _RUNGS) >= 2:
         standing = _Evidence.of(job, rungs(shares), count).standing(job)
-        last = min(np.argmax(standing >= min(_DROP + 1, standing.max())) + 1, len(shares) - 1)
+        last = min(int(np.argmax(standing >= min(_DROP + 1, standing.max()))) + 1, len(shares) - 1)
         first = max(np.flatnonzero(standing[:last] < -1), default=0)
         shares = np.linspace(shares[first], shares[last], _RUNGS - 4)
     return distinct(rungs(shares))
@@ -117,18 +118,18 @@ def select(
     evidence = _Evidence.of(job, candidates, count)
     while True:
         standing, scores = evidence.standing(job), evidence.scores
-        margins = max(least, _margin(job, evidence.count)), least, standing.max()
+        margins = max(least, _margin(job, evidence.size)), least, standing.max()
         safe = next(standing >= margin for margin in margins if (standing >= margin).any())
         best = np.where(safe, scores, -np.inf).argmax()
         job.record(candidates[best][None])
         stays = standing > -_DROP
         if standing[best] >= margins[0] + 1:
-            noise = (evidence.recent - evidence.recent[best]).std(1) / np.sqrt(evidence.count)
+            noise = (evidence.recent - evidence.recent[best]).std(1) / np.sqrt(evidence.size)
             stays &= scores[best] - scores < _DROP * noise
         stays[best] = True
-        more = int(min(evidence.count, job.left // stays.sum(), most - evidence.count))
+        more = int(min(evidence.size, job.left // stays.sum(), most - evidence.size))
         decided = stays.sum() == 1 and abs(standing[best]) > _DROP + margins[0]
-        if decided or more < max(2, evidence.count // 8):
+        if decided or more < max(2, evidence.size // 8):
             break
         candidates = candidates[stays]
         evidence = evidence.at(stays).plus(_Evidence.of(job, candidates, more))

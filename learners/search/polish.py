@@ -88,6 +88,7 @@ def ranked(search: Search, decisions: NDArray[Any], budget: int) -> NDArray[Any]
     """Return the distinct decisions, the best first if the budget pays for a comparison."""
     decisions, budget = distinct(decisions), min(budget, search.left)
     if 1 < len(decisions) <= budget:
-        decisions = decisions[search.trial(decisions, budget // len(decisions), fresh=True).order]
+        count = max(1, search.affordable(budget, len(decisions)))
+        decisions = decisions[search.trial(decisions, count, fresh=True).order]
     search.recommend(decisions[0])
     return decisions

@@ -46,6 +46,10 @@ class Search:
         given = self.space.start is not None or self._job.baseline is None
         return self.space.typical() if given else np.array(self._job.baseline)
 
+    def affordable(self, budget: int, candidates: int) -> int:
+        """Return the replications of each of a few candidates that take about a budget's time."""
+        return self._job.affordable(budget, candidates)
+
     def sample(self, count: int) -> NDArray[Any]:
         """Return random allowed decisions, [count, D]. That costs no budget."""
         _check_count("sample's count", count, _MAX_SAMPLED // max(1, self.space.dimension))

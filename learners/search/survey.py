@@ -27,6 +27,7 @@ def survey(search: Search, starts: NDArray[Any], budget: int, replications: int)
     for share in _SHARES:
         if (each := int(share * (search.left - floor)) // len(points)) < 1:
             break
+        each = max(1, search.affordable(each * len(points), len(points)))
         trial = search.trial(points, each, fresh=True)
         if safest is None:
             # Of those that seem as safe, the worst is the likeliest to have paid for safety.

@@ -40,7 +40,8 @@ def problem_of(model):
 
 
 def test_every_model_has_a_case_and_a_shipped_scenario():
-    assert CASES.keys() == MODELS.keys() == {s.keys["model"] for s in SHIPPED.values()}
+    """The test bed has no exact solver, and has tests of its own."""
+    assert {*CASES, "testbed"} == MODELS.keys() == {s.keys["model"] for s in SHIPPED.values()}
 
 
 PAIRS = [(model, name) for model in CASES for name in fitting(problem_of(model))]

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
 from jaxsim.problem import Metrics, Simulator, Sums
 
 
@@ -20,5 +18,5 @@ class Summing(Simulator):
     def init(self, decision: Any, stream: Any) -> Any:
         return ()
 
-    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+    def metrics(self, decision: Any, state: Any, totals: Sums) -> Metrics:
         return totals

@@ -10,7 +10,9 @@ from jaxsim.problem import Horizon, Objective, Problem, Space, Sums, integers, j
 from jaxsim.random.stream import Stream
 
 FACTS = Facts("Three price thresholds of a mine", 1000, 252_500, (98.2, 98.2, 100.1))
-MIXED_FACTS = Facts("The same, and the stock at which to stop", 1000, 252_500, (98.2, 7000, 98.2, 100.1))
+MIXED_FACTS = Facts(
+    "The same, and the stock at which to stop", 1000, 252_500, (98.2, 7000, 98.2, 100.1)
+)
 
 _MEAN_PRICE, _TOP_PRICE, _VOLATILITY = 100.0, 200, 7.5
 _CAPACITY, _A_DAY, _PRODUCTION_COST, _HOLDING_COST = 10_000, 100, 100, 1

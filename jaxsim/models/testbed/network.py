@@ -11,7 +11,12 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Shares of messages for ten networks, which sum to 1", 1000, 62.645, (0, 0.3, 0.199, 0.139, 0.104, 0.079, 0.063, 0.049, 0.038, 0.029))
+FACTS = Facts(
+    "Shares of messages for ten networks, which sum to 1",
+    1000,
+    62.645,
+    (0, 0.3, 0.199, 0.139, 0.104, 0.079, 0.063, 0.049, 0.038, 0.029),
+)
 
 _NETWORKS, _MESSAGES, _COST_OF_TIME = 10, 1000, 0.005
 

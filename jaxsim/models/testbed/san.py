@@ -7,7 +7,12 @@ from jaxsim.models.testbed.classic import Facts, Summing
 from jaxsim.problem import Horizon, Objective, Problem, Sums, reals
 from jaxsim.random.stream import Stream
 
-FACTS = Facts("Mean task times in a stochastic activity network", 10_000, 18.046, (1.036, 1.919, 1.737, 1.144, 2.068, 1.547, 1.317, 1.508, 1.586, 1.569, 1.224, 1.509, 1.276))
+FACTS = Facts(
+    "Mean task times in a stochastic activity network",
+    10_000,
+    18.046,
+    (1.036, 1.919, 1.737, 1.144, 2.068, 1.547, 1.317, 1.508, 1.586, 1.569, 1.224, 1.509, 1.276),
+)
 
 # Each task's first and last node. No task leaves a node before all those into it are listed.
 _TASKS = (12, 13, 23, 24, 26, 36, 45, 47, 56, 58, 69, 78, 89)

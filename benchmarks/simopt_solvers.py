@@ -26,8 +26,8 @@ GRADIENT = [*REAL, "ADAM", "ALOE"]
 PROBLEMS: dict[str, tuple[str, list[str], list[float]]] = {
     "sscont": ("SSCONT-1", GRADIENT, [430, 170]),
     "san": ("SAN-1", GRADIENT, [0.4 + 0.15 * (5 * i % 13) for i in range(13)]),
-    "ironore": ("IRONORE-1", ["RNDSRCH"], [85, 900, 70, 115]),
-    "ironore-continuous": ("IRONORECONT-1", GRADIENT, [90, 75, 110]),
+    "ironore": ("IRONORE-1", ["RNDSRCH"], [97, 400, 90, 103]),
+    "ironore-continuous": ("IRONORECONT-1", GRADIENT, [97, 90, 103]),
     "network": ("NETWORK-1", ["RNDSRCH"], [x / 100 for x in (22, 25, 17, 12, 9, 6, 4, 3, 1, 1)]),
     "hotel": ("HOTEL-1", ["RNDSRCH"], [20 + 7 * i % 60 for i in range(56)]),
     "facsize": ("FACSIZE-1", ["RNDSRCH", "FCSA"], [150, 210, 180]),

@@ -87,7 +87,7 @@ def _system(lab: Lab, system: int, part: str) -> _System:
     }
     # Every run is valued exactly, so the selection among them and its scoring get the least effort.
     problem = replace(model.problem(), budget=1, exact=None)
-    options: dict[str, Any] = {"replications": 2, "duration": 2000, "warmup": 0, "memory": 1}
+    options: dict[str, Any] = {"replications": 2, "duration": 2000, "warmup": 0}
     study = lab.study(f"system-{system}-{part}", {name: problem}, learners, scored=False, **options)
 
     def mean_run(form: Form, step: str) -> Estimate:

@@ -20,7 +20,8 @@ def warnings(
 ) -> dict[str, str]:
     """Return a warning by the name of each sign. Looking for them spends up to `budget`."""
     best, found = descents[0], {}
-    rivals = [descent for descent in descents[1:] if descent.stop is Stop.CONVERGED]
+    tried = best.spent / 2 if best.stop else np.inf  # a rival that had so much had its chance
+    rivals = [d for d in descents[1:] if d.stop is Stop.CONVERGED or d.spent >= tried]
     points = np.array([answer, best.end(_EARLIER), *(descent.end() for descent in rivals)])
     if (count := job.affordable(budget, len(points))) >= 2:
         scores = Trial.of(job, points, count).scores

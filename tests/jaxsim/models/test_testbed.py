@@ -13,8 +13,8 @@ from tests.support import assert_agrees, assert_refused, simoptax
 SIMOPT = {
     "sscont": ([430, 170], None, 530.591, 0.71),
     "san": ([0.4 + 0.15 * (5 * i % 13) for i in range(13)], None, 21.2595, 0.021),
-    "ironore": ([85, 900, 70, 115], None, 41126.8, 2.4e03),
-    "ironore-continuous": ([90, 75, 110], None, 54061.8, 4.1e03),
+    "ironore": ([97, 400, 90, 103], None, 231_116, 1539),
+    "ironore-continuous": ([97, 90, 103], None, 234_601, 1631),
     "network": ([0.22, 0.25, 0.17, 0.12, 0.09, 0.06, 0.04, 0.03, 0.01, 0.01], None, 69.0363, 0.024),
     "hotel": ([20 + 7 * i % 60 for i in range(56)], None, 37708, 1.8e02),
     "facsize": ([150, 210, 180], "stockout", 0.163838, 0.0016),

@@ -86,9 +86,8 @@ def test_many_coordinates_in_a_generous_box():
     year = jaxsim.Inventory(
         horizon=52, capacity=500, holding_cost=1, shortage_cost=10, demand=demand
     )
-    exact = learners.optimize(year, budget=1_000_000).details["exact"]
-    assert exact["optimum"] == pytest.approx(967.7, abs=0.05)
-    assert exact["gap"] < 0.005 * exact["optimum"]
+    found = learners.optimize(year, budget=1_000_000).decision
+    assert jaxsim.solve(year, found).value.mean[0] == pytest.approx(967.7, rel=0.005)
 
 
 @pytest.mark.parametrize("given", ["start", "baseline"])

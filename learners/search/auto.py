@@ -18,7 +18,7 @@ from learners.answer import Answer
 from learners.job import Job, Run, run_by_run
 from learners.pace import FULL_LENGTH
 from learners.search import cma, convergence, feasibility, guarantee, pathwise, polish, select
-from learners.search.descent import Pace
+from learners.search.descent import Descent, Pace
 from learners.search.frame import Frame
 from learners.search.search import Search
 from learners.search.survey import survey
@@ -26,7 +26,8 @@ from learners.search.trial import distinct
 
 _LEAST_BUDGET = 24
 _FINALISTS = 64
-_GRADIENTS_FROM = 20  # variables, from which a declared derivative is worth its compilation
+_AMPLE = 4000  # replications per squared variable, below which a declared derivative is used
+_REFINING, _REACH, _AVERAGE = 0.65, 3, 0.6  # a share of the descent; its spreads; of the steps
 
 
 class _Shares(NamedTuple):
@@ -111,10 +112,11 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     search, first = Search(early), max(batch.replications, round(pace.first))
     leads, safest = survey(search, starts, max(12, int(shares.survey * budget)), first)
     descending = int(shares.descent * budget)
-    if problem.differentiable and freedom >= _GRADIENTS_FROM and not constrained:
-        leads = np.vstack([_gradient_steps(early, leads[0], descending // 2), leads])
-        leads, descending = polish.ranked(search, leads, descending // 50), descending // 2
-    ends, descents = cma.descend(search, leads, min(descending, job.left - 8), pace)
+    smooth = problem.differentiable and not (constrained or space.is_discrete.any() or space.linear)
+    refining = int(_REFINING * descending) * (smooth and budget < _AMPLE * freedom**2)
+    ends, descents = cma.descend(search, leads, min(descending, job.left - 8) - refining, pace)
+    if refining >= _LEAST_BUDGET and descents[0].stop is None:
+        ends = np.vstack([_gradient_steps(early, descents[0], refining), ends])
     if shares.polish and descents[0].stop is None and descents[0].coarse.mean() < 0.5:
         descents[0].run(int((shares.polish + _UNSETTLED) * budget), leads=True)
         ends, shares = descents[0].ends(), shares._replace(polish=0)
@@ -133,9 +135,12 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     return job, finalists, signs
 
 
-def _gradient_steps(job: Job, start: NDArray[Any], budget: int) -> NDArray[Any]:
-    """Return where steps along the simulator's derivative end."""
-    side = replace(job, runs=[Run(job.keys()[0])], budget=budget, progress=None)
-    [answer] = pathwise.run(side, start=tuple(start))
+def _gradient_steps(job: Job, descent: Descent, budget: int) -> NDArray[Any]:
+    """Return where steps along the simulator's derivative end, on the scale of the descent."""
+    end = descent.end()
+    reach = _REACH * np.maximum(descent.spreads, abs(end - descent.end(0.5)))
+    near = replace(job.problem, space=job.problem.space.within(end - reach, end + reach))
+    side = replace(job.on(near), runs=[Run(job.keys()[0])], budget=budget, progress=None)
+    [answer] = pathwise.run(side, start=tuple(end), average=_AVERAGE)
     job.charge(side.runs[0].spent, side.runs[0].steps / side.runs[0].spent)
-    return answer.plan.decision
+    return job.problem.space.projected(answer.plan.decision[None])[0]

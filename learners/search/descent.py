@@ -91,10 +91,15 @@ class Descent:
         return np.array([self.end(), self._decisions(self._centres[-1][1][None])[0]])
 
     @property
+    def spreads(self) -> Floats:
+        """The standard deviation of each coordinate in the last generation."""
+        return self.frame.points(self._last).std(0)
+
+    @property
     def coarse(self) -> NDArray[np.bool_]:
         """The discrete coordinates on which the last generation spread over less than a step."""
         space = self.search.space
-        return space.is_discrete & (self.frame.points(self._last).std(0) < 2 * space.spacing)
+        return space.is_discrete & (self.spreads < 2 * space.spacing)
 
     def _decisions(self, variables: Floats) -> NDArray[Any]:
         return self.search.space.projected(self.frame.points(variables))

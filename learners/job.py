@@ -85,7 +85,7 @@ class Job:
     @property
     def check_replications(self) -> int:
         """Those with which the report will test the answer against the constraints."""
-        return pace.check_replications(self.effort.replications, self.budget or 0)
+        return pace.scoring_replications(self._engine, self.budget)
 
     @property
     def vectorised(self) -> bool:

@@ -158,11 +158,8 @@ def optimize(
         lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
         return evaluate(*plan, replications=replications, seed=seed, **lengths)
 
-    count = allowed.replications or engine.effort.replications
+    count = allowed.replications or pace.scoring_replications(engine, budget)
     scored = score(answer.plan, count)
-    if scored.feasible == [None] and answer.details.get("stopped") is None:
-        count = pace.check_replications(count, allowed.budget or engine.effort.budget or 0)
-        scored = score(answer.plan, count)
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
     if found is AUTO and baseline is not None and report.beats(others["baseline"][1], scored):
         kept = "The search found nothing as good as the baseline, so the baseline stands."
@@ -176,7 +173,7 @@ def optimize(
         report.feasibility(scored, found),
         report.Finding(answer.notes, answer.details),
         report.gain(scored, others),
-        report.gap(problem, answer.plan),
+        report.gap(problem, answer.plan, scored.value.at(0)),
         report.bounds(answer.plan),
         report.Finding(scored.notes, scored.details),
         report.Finding(("Scored on streams that the search did not use.",)),

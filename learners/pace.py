@@ -38,9 +38,14 @@ class Allowance(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def check_replications(replications: int, budget: int) -> int:
-    """Return the replications for a constraint that the usual number leaves undecided."""
-    return max(replications, min(budget // 4, _MOST_CHECKED))
+def scoring_replications(engine: Engine, budget: int | None) -> int:
+    """Return those that score an answer: under constraints, a quarter of the budget if quick."""
+    if not engine.problem.constraints:
+        return engine.effort.replications
+    count = min((budget or engine.effort.budget or 0) // 4, _MOST_CHECKED)
+    if engine.evaluator.vectorised:
+        count = min(count, int(work.SECONDS / _seconds(engine)[1]))
+    return max(count, engine.effort.replications)
 
 
 def affordable_share(engine: Engine) -> float:
@@ -87,8 +92,9 @@ def within(engine: Engine, seconds: float, budget: int, scored: int) -> Allowanc
             f"Warning: to fit {seconds:g} seconds, every run had {share:.2g} of its usual length, "
             "so the values may be far from the long-run ones: allow more time."
         )
-    replications = int(np.clip(scoring, _FEWEST_SCORED, engine.effort.replications))
-    return Allowance(engine, int(min(budget, max(searched, 32))), replications, tuple(notes))
+    budget = int(min(budget, max(searched, 32)))
+    replications = int(np.clip(scoring, _FEWEST_SCORED, scoring_replications(engine, budget)))
+    return Allowance(engine, budget, replications, tuple(notes))
 
 
 def until(deadline: float, progress: Progress | None) -> Progress:

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.core.statistics import Estimate
+from jaxsim.core.statistics import Estimate, rarest_seen
 from jaxsim.engine.results import Evaluation
 from jaxsim.exact.solving import exact_value, quick_solution
 from jaxsim.problem import Plan, Problem, on_bounds
 from learners.learner import Learner
+
+
+_IF_NOT_MET = "give a larger budget or a feasible start; or else loosen it, or widen the bounds"
+_CONTRADICTS = 3  # half widths between a simulated value and an exact one
 
 
 class Finding(NamedTuple):
@@ -50,19 +54,51 @@ def feasibility(scored: Evaluation, learner: Learner) -> Finding:
         return Finding()
     [met], [verdicts] = scored.feasible, scored.verdicts
     if met:
-        return Finding(("It meets each constraint with 95% confidence.",))
+        return Finding(_met(scored))
     open_ones = [verdict for verdict in verdicts if verdict.met is met]
     facts = "; ".join(f"{verdict}, at {verdict.estimate}" for verdict in open_ones)
-    remedy = (
-        "give a larger budget" if met is None else "loosen it, widen the bounds or give a start"
-    )
+    remedy = "give a larger budget" if met is None else _IF_NOT_MET
     if not learner.heeds_constraints:
         remedy = f"{learner.name} does not look at constraints, so use auto"
     opening = "it may not be feasible" if met is None else "nothing feasible was found"
     return Finding((f"Warning: {opening}. {facts}: {remedy}.",))
 
 
-def gap(problem: Problem, plan: Plan) -> Finding:
+def _met(scored: Evaluation) -> tuple[str, ...]:
+    """No sample shows a much rarer event than one in its size, and that could be of any size."""
+    random = [v for v in scored.verdicts[0] if v.constraint.metric not in scored.problem.certain]
+    rarest = rarest_seen(scored.details["replications"])
+    barring = f", barring an event rarer than 1 in {rarest:,} replications" * bool(random)
+    return (
+        f"It meets each constraint with 95% confidence{barring}.",
+        *(
+            f"Warning: {v.constraint.metric} was {v.estimate.mean:g} in every replication, so it "
+            "was taken for a chance; if it has another unit, an event that was not seen could "
+            "break the limit: give a larger budget."
+            for v in random
+            if v.estimate.mean in (0, 1) and v.estimate.half_width > 0
+        ),
+    )
+
+
+def gap(problem: Problem, plan: Plan, simulated: Estimate) -> Finding:
+    """The exact value and the distance from the optimum, with a warning if they cannot be right."""
+    notes, details = _gap(problem, plan)
+    if (exact := details.get("exact")) is None:
+        return Finding()
+    slack = _CONTRADICTS * simulated.half_width + 1e-3 * abs(exact["value"])
+    if simulated.half_width > 0 and abs(simulated.mean - exact["value"]) > slack:
+        notes += (
+            f"Warning: the simulated value, {simulated}, contradicts the exact one: check that "
+            "the solver is of the same system, and that the runs are long enough.",
+        )
+    same_family = plan.problem.family is problem.family
+    if same_family and exact.get("proven") and exact["gap"] < -1e-5 * abs(exact["optimum"]):
+        notes += ("Warning: so the solver's optimum is not one: mend it, or give proven=False.",)
+    return Finding(notes, details)
+
+
+def _gap(problem: Problem, plan: Plan) -> Finding:
     """The distance from the solver's best decision, where the model finds that quickly."""
     if problem.exact is None or not problem.exact.quick:
         return Finding()

@@ -73,6 +73,8 @@ def resolve(source: Any) -> Learner | None:
 def find(source: Any, problem: Problem) -> Learner:
     """Return the learner of a name or of a user's object, or say why it cannot run on `problem`."""
     is_rule = isinstance(source, str) and source in problem.heuristics
+    if is_rule and source in LEARNERS:
+        raise InputError(f"the heuristic {source} has the name of a learner: rename it")
     learner = from_heuristic(source, problem) if is_rule else resolve(source)
     if learner and learner.need.met_by(problem):
         return learner

@@ -28,7 +28,7 @@ from learners.answer import Answer
 from learners.errors import LearnerError
 from learners.job import Checkpoint
 from learners.optimization import search
-from learners.pace import check_replications
+from learners.pace import scoring_replications
 
 _BATCH, _WIDE_BATCH = 32, 128  # decisions a call, whatever the runs found: one shape to compile
 _PACKAGES = ("simoptax", "jax", "jaxlib", "optax", "numpy", "scipy")
@@ -88,7 +88,7 @@ class Finish(NamedTuple):
     answer: Answer
     trace: Sequence[tuple[int, Any]]  # (spent, plan), ending with the answer
     steps: int
-    replications: int = 0  # for a constraint that the usual number leaves undecided
+    replications: int = 0  # that test its answer against any constraints
 
 
 def run_cell(
@@ -113,7 +113,7 @@ def run_cell(
             progress=progress,
             checkpoint=checkpoint,
         )
-        checked = check_replications(1, cell.budget or engine.effort.budget or 0)
+        checked = scoring_replications(engine, cell.budget)
         finishes = [Finish(answer, run.trace, run.steps, checked) for answer, run in results]
         return record(problem, finishes, terms, memory, time.perf_counter() - start)
     except WriteError:
@@ -199,7 +199,7 @@ def record(
     if problem.constraints:
         met = {point[2:]: groups[point[2]].feasible(point[3]) for point in points}
         more = max(finish.replications for finish in finishes)
-        for number, row in {final for final in finals if met[final] is None and more > count}:
+        for number, row in {final for final in finals if met[final] is not False and more > count}:
             met[number, row] = groups[number].recheck(
                 row, replications=more, memory=memory, **options
             )

@@ -40,7 +40,7 @@ class _Shares(NamedTuple):
     signs: float = 0.04  # of convergence
 
 
-_REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.01)
+_REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.03)
 _CONSTRAINED = _Shares(0.05, 0.42, ladder=0.13, signs=0.01)
 _CONSTRAINED_DISCRETE = _Shares(0.05, 0.37, polish=0.12, ladder=0.05, signs=0.01)
 _SCANT = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations

@@ -14,8 +14,9 @@ from learners.search.descent import Descent, Pace, Stop
 from learners.search.frame import Frame
 from learners.search.search import Search
 
-_SPREAD, _NARROW = 0.25, 0.03  # of the first generation, in units of its frame
+_SPREAD, _MIDDLING, _NARROW = 0.25, 0.08, 0.03  # of the first generation, in units of its frame
 _HEAT, _JUDGING = 0.1, 0.02  # shares of the budget: for each scale at first, and to compare
+_SCANNING = 0.05
 _LEAST_HEAT = 8  # generations, without which two scales cannot be compared
 _CLIMBING = 0.35  # the share for a mixed space's neighbours
 _MOST_DESCENTS = 8
@@ -64,6 +65,8 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
 
     mixed = bool(space.is_discrete.any()) and not space.discrete
     kept = floor + int(_CLIMBING * budget) * mixed
+    descents[0].run((search.left - kept) // 3, leads=True)
+    descents = _scanned(search, descents, min(int(_SCANNING * budget), search.left // 2))
     descents[0].run(search.left - kept, leads=True)
     if mixed and not descents[0].coarse.any():
         descents[0].run(search.left - floor, leads=True)
@@ -82,6 +85,19 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
     if mixed and held.any():
         ends = polish.climb(search, ends, held, search.left - floor)
     return Found(ends, descents)
+
+
+def _scanned(search: Search, descents: list[Descent], budget: int) -> list[Descent]:
+    """Return the descents, led by a new one if a scan finds a better place than the first's."""
+    best = descents[0]
+    end, spreads = best.end(), best.spreads
+    found = polish.scan(search, end, np.argsort(-spreads / (abs(end) + 1e-300)), budget)
+    if (found == end).all():
+        return descents
+    rival = Descent(search, Frame.logarithmic(search.space, found), _MIDDLING, best.pace)
+    rival.run(min(budget, search.left // 4))
+    (first, second), _ = _judged(search, [best, rival], budget // 3)
+    return [first, second, *descents[1:]]
 
 
 def _restart(search: Search, descents: list[Descent], leads: NDArray[Any]) -> Descent:

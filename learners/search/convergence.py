@@ -11,7 +11,7 @@ from learners.search.descent import Descent, Stop
 from learners.search.trial import Trial
 
 _EARLIER = 0.6  # of a descent's spending
-_MATTERS = 0.005  # of the value
+_MATTERS, _UNRESOLVED = 0.005, 0.04  # of the value
 _LEAST_PER_VARIABLE = 100  # replications
 
 
@@ -32,6 +32,11 @@ def warnings(
             found["improving"] = (
                 f"the answer was still improving, by {leads.mean[0]:.3g} over the last part of "
                 "the search: give a larger budget, with this answer as the start"
+            )
+        elif best.stop is None and leads.half_width[0] > _UNRESOLVED * size:
+            found["noisy"] = (
+                f"the noise hides a gain or loss of {leads.half_width[0]:.3g} over the last part "
+                "of the search: give a larger budget"
             )
         if rivals and ahead[1:].all():
             found["disagreeing"] = (

@@ -20,9 +20,11 @@ from learners.search.search import Search
 from learners.search.survey import survey
 from learners.search.trial import Floats, Trial, distinct
 
-_RUNGS = 16
+_FEWEST_RUNGS, _RUNGS = 8, 16
 _FIRST_STAGE = 32
 _DROP = 3.5  # standard errors by which a candidate is infeasible, or worse than a safe one
+_HOPELESS = 2  # the same for being infeasible, where another looks feasible
+_FALLBACKS = 3  # kept of the candidates that look as safe as the sample can show
 _CHECK, _POWER = 1.96, 2.0  # standard errors: of the report's test, and of the wish to pass it
 _WORTH_A_WARNING = 0.02  # of the value
 
@@ -33,6 +35,7 @@ class _Evidence(NamedTuple):
     size: int  # replications
     sums: Floats  # [candidates, 1 + constraints]
     squares: Floats
+    tops: Floats  # [1 + constraints] the largest value seen
     recent: Floats  # [candidates, replications] the scores of the last batch, for pairing
 
     @classmethod
@@ -40,16 +43,21 @@ class _Evidence(NamedTuple):
         at_once = max(2, MAX_SCORES // len(candidates) // (1 + len(job.problem.constraints)))
         trial = Trial.of(job, candidates, min(count, at_once))
         values = np.concatenate([trial.scores[..., None], trial.slacks], -1)
-        found = cls(values.shape[1], values.sum(1), (values**2).sum(1), trial.scores)
+        found = cls(
+            values.shape[1], values.sum(1), (values**2).sum(1), values.max((0, 1)), trial.scores
+        )
         rest = count - found.size
         return found if rest < 2 else cls.of(job, candidates, rest).plus(found)
 
     def plus(self, later: "_Evidence") -> "_Evidence":
         sums, squares = self.sums + later.sums, self.squares + later.squares
-        return _Evidence(self.size + later.size, sums, squares, later.recent)
+        tops = np.maximum(self.tops, later.tops)
+        return _Evidence(self.size + later.size, sums, squares, tops, later.recent)
 
     def at(self, rows: Any) -> "_Evidence":
-        return _Evidence(self.size, *(array[rows] for array in self[1:]))
+        return self._replace(
+            sums=self.sums[rows], squares=self.squares[rows], recent=self.recent[rows]
+        )
 
     @property
     def scores(self) -> Floats:
@@ -58,16 +66,18 @@ class _Evidence(NamedTuple):
     def standing(self, job: Job) -> Floats:
         """Each candidate's least slack, in standard errors.
 
-        A slack that has not varied is given the spread of an event seen once, if it is a chance.
+        Near a limit the events that use up slack are rare, so each variance gains that of one
+        more. Its size comes from the candidates that met some, or is 1 for a chance.
         """
         means = self.sums[:, 1:] / self.size
-        variances = np.maximum(self.squares[:, 1:] / self.size - means**2, 0)
+        variances = self.squares[:, 1:] / self.size - means**2
+        variances[variances < 1e-12 * means**2] = 0
+        sizes = (variances / np.maximum(self.tops[1:] - means, 1e-300)).max(0)
         for column, constraint in enumerate(job.problem.constraints):
             ends = constraint.slack(np.array([0.0, 1.0]))
-            chance = np.isclose(means[:, column, None], ends).any(1)
-            chance &= constraint.metric not in job.problem.certain
-            variances[chance, column] = np.maximum(variances[chance, column], 1 / self.size)
-        errors = np.sqrt(variances / self.size)
+            if constraint.metric not in job.problem.certain and not sizes[column]:
+                sizes[column] = np.isclose(self.tops[1 + column], ends).any()
+        errors = np.sqrt((variances + sizes**2 / self.size) / self.size)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(means / errors, nan=np.inf, posinf=np.inf, neginf=-np.inf).min(1)
 
@@ -91,17 +101,20 @@ def secured(job: Job, descend: Callable[[int], NDArray[Any]]) -> Answer:
 
 def ladder(job: Job, end: NDArray[Any], safe: NDArray[Any], budget: int) -> NDArray[Any]:
     """Return decisions on the line from a descent's end to a safe one, near where it turns safe."""
-    space, reach = job.problem.space, np.geomspace(1 / 256, 1, _RUNGS - 5)
-    shares = np.concatenate([-reach[-3::-2][:4], [0], reach])
+    space, steps = job.problem.space, int(np.clip(budget // 50, _FEWEST_RUNGS, _RUNGS))
+    reach = np.geomspace(1 / 256, 1, steps - steps // 4 - 1)
+    shares = np.concatenate([-np.geomspace(1 / 8, 1 / 128, steps // 4), [0], reach])
 
     def rungs(shares: Floats) -> NDArray[Any]:
         return space.projected(end + shares[:, None] * (safe.astype(float) - end))
 
-    if (count := budget // _RUNGS) >= 2:
+    if (count := budget // steps) >= 2:
         standing = _Evidence.of(job, rungs(shares), count).standing(job)
-        last = min(int(np.argmax(standing >= min(_DROP + 1, standing.max()))) + 1, len(shares) - 1)
+        last = max(1, int(np.argmax(standing >= min(_DROP + 1, standing.max()))))
         first = max(np.flatnonzero(standing[:last] < -1), default=0)
-        shares = np.linspace(shares[first], shares[last], _RUNGS - 4)
+        # A small sample finds a rung safe too soon, so a few more lie ever further beyond it.
+        spans = np.append(np.linspace(0, 1, steps - 4), [1.4, 2, 3, 5, 9])
+        shares = np.minimum(shares[first] + spans * (shares[last] - shares[first]), 1)
     return distinct(rungs(shares))
 
 
@@ -122,10 +135,13 @@ def select(
         safe = next(standing >= margin for margin in margins if (standing >= margin).any())
         best = np.where(safe, scores, -np.inf).argmax()
         job.record(candidates[best][None])
-        stays = standing > -_DROP
-        if standing[best] >= margins[0] + 1:
-            noise = (evidence.recent - evidence.recent[best]).std(1) / np.sqrt(evidence.size)
-            stays &= scores[best] - scores < _DROP * noise
+        stays = standing > -(_HOPELESS if standing.max() > 0 else _DROP)
+        sure = np.flatnonzero(standing >= min(margins[0] + 1, standing.max()))
+        anchors = sure[np.argsort(-scores[sure], kind="stable")]
+        anchors = anchors[: 1 if standing[anchors[0]] >= margins[0] + 1 else _FALLBACKS]
+        if standing.max() > 0:
+            noise = (evidence.recent - evidence.recent[anchors[-1]]).std(1) / np.sqrt(evidence.size)
+            stays &= scores[anchors[-1]] - scores <= _DROP * noise
         stays[best] = True
         more = int(min(evidence.size, job.left // stays.sum(), most - evidence.size))
         decided = stays.sum() == 1 and abs(standing[best]) > _DROP + margins[0]

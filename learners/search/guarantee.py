@@ -95,6 +95,8 @@ def unless_refuted(problem: Problem, answers: Sequence[Answer]) -> list[Answer]:
 def _reason(race: Race, replications: int, rarest: int) -> str:
     rivals = f"{race.doubtful:,} other candidate{'s' * (race.doubtful > 1)}"
     match race.doubt:
+        case Doubt.NO_VARIANCE | Doubt.TOO_FEW if rarest < 3:
+            return f"{replications} replications are too few to tell. Give a larger budget."
         case Doubt.NO_VARIANCE:
             return (
                 f"in {replications:,} replications its difference from {rivals} never varied. "

@@ -1,4 +1,4 @@
-"""Local search over the discrete coordinates, which rounding can leave a step from their best."""
+"""Searches along the coordinates, which mend what rounding or a plateau leaves a descent with."""
 
 import itertools
 from typing import Any
@@ -13,6 +13,7 @@ from learners.search.search import Search
 from learners.search.trial import distinct
 
 _ROUNDS, _CLIMBS = 6, 6
+_FEWEST_SCANNED, _MOST_SCANNED = 10, 32  # values of one coordinate
 _LOCAL_SPREAD = 0.1
 
 
@@ -59,6 +60,37 @@ def polish(search: Search, leads: NDArray[Any], budget: int, width: int) -> NDAr
         if order[0] == 0:
             break
     return leads
+
+
+def scan(
+    search: Search, centre: NDArray[Any], loose: NDArray[np.intp], budget: int
+) -> NDArray[Any]:
+    """Try each coordinate over its whole range, and return the best decision that this suggests.
+
+    A descent cannot leave a coordinate's plateau, such as a price at which nothing sells.
+
+    Args:
+        loose: the coordinates, in the order in which the budget should go to them.
+    """
+    space, first = search.space, 3 * budget // 4
+    if not len(loose := loose[: first // _FEWEST_SCANNED]):
+        return centre
+    steps = min(first // len(loose), _MOST_SCANNED)
+    frame = Frame.logarithmic(space, centre)
+    low, high = map(frame.warped, space.region)
+    shares = (np.arange(steps)[:, None] + search.rng.random(space.dimension)) / steps
+    values = frame.unwarped(low + shares * (high - low))
+    points = np.tile(centre.astype(float), (len(loose), steps, 1))
+    points[np.arange(len(loose)), :, loose] = values[:, loose].T
+    points = space.projected(np.vstack([points.reshape(-1, space.dimension), centre]))
+    losses = search.trial(points, max(1, first // len(points)), fresh=True).losses
+    gains = (losses[-1] - losses[:-1]).reshape(len(loose), steps)
+    better = np.argsort(-gains.max(1))[: (gains.max(1) > 0).sum()]
+    moved = np.tile(centre.astype(float), (len(better).bit_length() + 2, 1))
+    for row in range(1, len(moved)):
+        some = better[: 2 ** (row - 1)]
+        moved[row, loose[some]] = values[gains[some].argmax(1), loose[some]]
+    return ranked(search, space.projected(moved), budget // 4)[0]
 
 
 def climb(

@@ -131,3 +131,20 @@ def test_each_number_of_an_effort_is_set_alone():
     )
     with pytest.raises(InputError, match="per_candidate: give a whole number"):
         Effort(per_candidate=0)
+
+
+@pytest.mark.parametrize(
+    ("exact", "warning"),
+    [
+        (lambda point: distance(point) + 5, "contradicts the exact one"),
+        (jaxsim.Exact(distance, lambda: [4, 2]), "the solver's optimum is not one"),
+    ],
+)
+def test_a_solver_that_cannot_be_right_is_questioned(exact, warning):
+    problem = bowl(POINTS, (6.25, 2), exact=exact, heuristics={"best": lambda: [6, 2]})
+    assert warning in str(learners.optimize(problem, "best"))
+
+
+def test_a_heuristic_may_not_pose_as_a_learner():
+    with pytest.raises(InputError, match="has the name of a learner"):
+        learners.optimize(bowl(POINTS, (1, 1), heuristics={"auto": lambda: [0, 0]}))

@@ -19,7 +19,9 @@ class OnBounds(NamedTuple):
 def on_bounds(space: Space, decision: NDArray[Any]) -> OnBounds:
     """Warn of each bound that `decision` touches and a user could move, and of a runaway."""
     low, high = space.region
-    margins = np.where(space.is_discrete, 0, 1e-3 * (high - low))
+    # In a generous box, a thousandth of the width can be far from a bound near 0.
+    sizes = np.clip(abs(decision), 1e-3 * (high - low), high - low)
+    margins = np.where(space.is_discrete, 0, 1e-3 * sizes)
     far = abs(decision - (low + high) / 2) > _RUNAWAY * (high - low + margins + 1e-30)
     warnings: list[str] = []
     coordinates: dict[str, list[int]] = {}

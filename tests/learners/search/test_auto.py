@@ -154,3 +154,14 @@ def test_a_search_compiles_its_simulator_once():
 def test_the_parts_are_learners_too(learner):
     result = learners.optimize(bowl(jaxsim.reals("x", [0, 0], 20), (16, 3)), learner, budget=1000)
     np.testing.assert_allclose(result.decision, [16, 3], atol=0.1)
+
+
+def test_a_price_at_which_nothing_sells_is_left():
+    def revenue(prices):
+        return prices @ np.maximum([40, 13] - np.array([4, 0.1]) * prices, 0)
+
+    problem = function(revenue, jaxsim.reals("prices", [0, 0], 10_000), "max")
+    for seed in range(4):
+        result = learners.optimize(problem, seed=seed)
+        np.testing.assert_allclose(result.decision, [5, 65], rtol=0.02)
+        assert result.details["on_bounds"] == {}

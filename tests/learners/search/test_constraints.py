@@ -116,3 +116,20 @@ def test_another_objective_reaches_the_heuristics_and_bars_control_learners():
 )
 def test_a_bad_question_is_refused(arguments, parts):
     assert_refused(simoptax("optimize", "flow-line", *arguments), *parts)
+
+
+def test_a_generous_box_does_not_end_in_its_safe_corner():
+    problem = shelf(jaxsim.reals("stock", 0, 1000), limit=0.05)  # the optimum is 66.4
+    for seed in range(6):
+        assert 66 < learners.optimize(problem, seed=seed).decision[0] < 100
+
+
+def test_a_loss_that_was_never_seen_is_not_passed_in_silence():
+    def day(x, seed):
+        return {"cost": x[0], "per_cent": 100 * (np.random.default_rng(seed).random() < 1e-5)}
+
+    limit = Constraint("per_cent", at_most=0.05)
+    problem = jaxsim.from_function(day, jaxsim.integers("x", 0, 1), COST, constraints=[limit])
+    text = str(learners.optimize(problem))
+    assert "barring an event rarer than 1 in 167 replications" in text
+    assert "Warning: per_cent was 0 in every replication" in text

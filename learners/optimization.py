@@ -162,7 +162,7 @@ def optimize(
     scored = score(answer.plan, count)
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
     if found is AUTO and baseline is not None and report.beats(others["baseline"][1], scored):
-        kept = "The search found nothing as good as the baseline, so the baseline stands."
+        kept = "The baseline did better than the search's answer when scored, so it stands."
         answer, scored = Answer(baselines["baseline"], (kept,)), others["baseline"][1]
         run.trace[-1] = run.spent, answer.plan
 

@@ -11,7 +11,6 @@ from jaxsim.exact.solving import exact_value, quick_solution
 from jaxsim.problem import Plan, Problem, on_bounds
 from learners.learner import Learner
 
-
 _IF_NOT_MET = "give a larger budget or a feasible start; or else loosen it, or widen the bounds"
 _CONTRADICTS = 3  # half widths between a simulated value and an exact one
 

@@ -12,7 +12,6 @@ from learners.search.trial import Trial
 
 _EARLIER = 0.6  # of a descent's spending
 _MATTERS, _UNRESOLVED = 0.005, 0.04  # of the value
-_LEAST_PER_VARIABLE = 100  # replications
 
 
 def warnings(
@@ -49,9 +48,8 @@ def warnings(
             "the objective is the same for decisions far apart, so the search had nothing to "
             "follow: give a start where it is not, or narrower bounds"
         )
-    if best.stop is None and (job.budget or 0) < (
-        least := _LEAST_PER_VARIABLE * best.frame.freedom
-    ):
+    least = best.frame.freedom * max(100, 12 * best.frame.freedom)  # replications
+    if best.stop is None and (job.budget or 0) < least:
         found["small_budget"] = (
             f"the budget is too small to tell, for {best.frame.freedom} coordinates: give at "
             f"least {least:,}"

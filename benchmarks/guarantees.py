@@ -1,6 +1,6 @@
 """How often a printed guarantee is false, on problems whose noise is far from normal.
 
-python -m benchmarks.guarantees [SEEDS]
+python -m benchmarks.guarantees [SEEDS [CASE …]]
 """
 
 import sys
@@ -103,8 +103,8 @@ def study(name: str, seeds: int) -> None:
 
 if __name__ == "__main__":
     jaxsim.use_all_cores()
-    warnings.simplefilter("ignore", jaxsim.NoVarianceWarning)
+    warnings.simplefilter("ignore", UserWarning)
     seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     print(f"| of {seeds} seeds | best found | guarantee given | false |\n|---|--:|--:|--:|")
-    for name in CASES:
+    for name in sys.argv[2:] or CASES:
         study(name, seeds)

@@ -102,7 +102,7 @@ def evaluate(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Simulate decisions on common random numbers, with 95% confidence intervals."""
+    """Simulate decisions, with 95% confidence intervals."""
     from experiments.commands import values
     from experiments.settings import parse_size
 

@@ -244,7 +244,8 @@ class Job:
         """
         if not self.vectorised:
             return self, Batch(1, candidates, 1)
-        usual = usual_batch(self.problem, candidates, replications)
+        wider = 4 if self._engine.hardware.accelerator else 1  # it pays by the call, not the lane
+        usual = usual_batch(self.problem, candidates, wider * replications)
         return replace(self, _engine=replace(self._engine, usual=usual)), usual
 
     def affordable(self, budget: int, candidates: int) -> int:

@@ -54,7 +54,9 @@ class CompiledEvaluator:
         scalars = [name for name, m in metrics.items() if jax.tree.leaves(m)[0].size == 1]
         for name in (self.problem.objective.name, *(c.metric for c in self.problem.constraints)):
             if name not in metrics:
-                raise unknown("metric", name, scalars)
+                refusal = unknown("metric", name, scalars)
+                refusal.add_note(f"{ADVICE}.")
+                raise refusal
             if name not in scalars:
                 raise InputError(f"{name} has several values: use one of {', '.join(scalars)}")
         return shapes

@@ -8,7 +8,6 @@ the distance to it. Replications grow over the run, as far as the noise calls fo
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-import cmaes
 import numpy as np
 from numpy.typing import NDArray
 
@@ -57,6 +56,8 @@ class Descent:
     """The state of one strategy. `run` spends on it, and `end` is its best guess so far."""
 
     def __init__(self, search: Search, frame: Frame, spread: float, pace: Pace) -> None:
+        import cmaes  # it imports scipy.stats, which is slow
+
         self.search, self.frame, self.pace = search, frame, pace
         self.spent, self.stop = 0, None if frame.freedom else Stop.CONVERGED
         self._spread, self._still, self._needed = spread, 0, np.inf

@@ -125,9 +125,9 @@ def test_a_stream_draws_independent_arrays():
 def test_each_number_of_an_effort_is_set_alone():
     usual, problem = Effort(), bowl(POINTS, (1, 1), effort=Effort(replications=4096))
     assert jaxsim.evaluate(problem, [1, 1]).samples.shape == (1, 4096)
-    assert (problem.budget, problem.effort.per_candidate) == (usual.budget, usual.per_candidate)
+    assert (problem.effort.budget, problem.effort.per_candidate) == (None, usual.per_candidate)
     assert bowl(POINTS, (1, 1), replications=4096).effort == Effort(
-        replications=4096, budget=500 * 4096, per_candidate=128, per_observation=8
+        replications=4096, per_candidate=128, per_observation=8
     )
     with pytest.raises(InputError, match="per_candidate: give a whole number"):
         Effort(per_candidate=0)

@@ -92,7 +92,9 @@ def test_both_layouts_agree_with_simpy_on_general_times(line, sizes, duration):
     runs = [oracle.simulate(line.to_dict(), sizes, duration, seed, 500) for seed in range(24)]
     for problem in (line.problem(), replace(line.problem(), wide=None)):
         ours = jaxsim.evaluate(problem, sizes, replications=64, duration=duration)
-        for name, estimate in {"profit_rate": ours.value, **ours.metrics}.items():
+        estimates = {"profit_rate": ours.value, **ours.metrics}
+        assert estimates.pop("buffer_space").mean == sum(sizes)
+        for name, estimate in estimates.items():
             theirs = Estimate.of([run[name] for run in runs], axis=0)
             assert_agrees(estimate.at(0), theirs, sharp=0.08 if name in SHARES else 0.05)
 

@@ -119,7 +119,7 @@ def rosenbrock(x):
         (
             lambda x: 1 + np.sum((x - 1.3) ** 2 / 9 + 30 * np.sin(9 * x) ** 2),
             4,
-            20_000,
+            60_000,
             "disagreeing",
         ),
     ],

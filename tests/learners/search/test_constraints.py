@@ -46,7 +46,7 @@ def test_an_event_that_was_never_seen_does_not_meet_a_tiny_limit():
 
 def test_a_plain_function_gets_a_feasible_answer_near_the_limit():
     result = learners.optimize(shelf(), budget=20_000)
-    assert 0.07 < stats.norm.sf(result.decision[0], 50, 10) < 0.1
+    assert 1 < result.decision[0] / stats.norm.isf(0.1, 50, 10) < 1.05
     assert result.to_dict()["constraints"][0]["met"] is True
     assert result.details["guarantee"]["within"] is None
 

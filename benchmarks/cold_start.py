@@ -15,7 +15,8 @@ from typing import Any
 
 
 def optimize(checkout: Path, scenario: str, seed: int) -> tuple[float, dict[str, Any]]:
-    command = [sys.executable, "-m", "experiments", "optimize", scenario, f"--seed={seed}", "--json"]
+    command = [sys.executable, "-m", "experiments", "optimize", scenario]
+    command += ["--json", f"--seed={seed}"]
     environment, began = os.environ | {"PYTHONPATH": str(checkout)}, time.perf_counter()
     output = subprocess.check_output(command, cwd=checkout, env=environment)
     return time.perf_counter() - began, json.loads(output)

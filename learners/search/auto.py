@@ -1,7 +1,8 @@
 """The default learner. It selects from a small space whole, and otherwise has four stages.
 
 1. A survey tries the starts, and points all over the space.
-2. CMA-ES descends from the best of them, on two scales and with restarts.
+2. CMA-ES descends from the best of them, on two scales and with restarts. In a box of a few
+   discrete coordinates the cross-entropy method does that work, and CMA-ES only refines it.
 3. Discrete coordinates are polished, and under constraints a ladder leads to a safe decision.
 4. Ranking and selection chooses among the finalists, with the starts among them.
 """
@@ -17,7 +18,16 @@ from jaxsim.problem import MAX_ENUMERATED
 from learners.answer import Answer
 from learners.job import Job, Run, run_by_run
 from learners.pace import FULL_LENGTH
-from learners.search import cma, convergence, feasibility, guarantee, pathwise, polish, select
+from learners.search import (
+    cma,
+    convergence,
+    cross_entropy,
+    feasibility,
+    guarantee,
+    pathwise,
+    polish,
+    select,
+)
 from learners.search.descent import Descent, Pace
 from learners.search.frame import Frame
 from learners.search.search import Search
@@ -36,6 +46,7 @@ class _Shares(NamedTuple):
     survey: float = 0.08
     descent: float = 0.8
     polish: float = 0.0
+    cross_entropy: float = 0.0
     ladder: float = 0.0
     signs: float = 0.04  # of convergence
 
@@ -43,9 +54,11 @@ class _Shares(NamedTuple):
 _REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.03)
 _CONSTRAINED = _Shares(0.05, 0.42, ladder=0.13, signs=0.01)
 _CONSTRAINED_DISCRETE = _Shares(0.05, 0.37, polish=0.12, ladder=0.05, signs=0.01)
+_DISCRETE_AND_WIDE = _Shares(0.03, 0.1, polish=0.24, cross_entropy=0.42, signs=0.01)
 _SCANT = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations
 _UNSETTLED = 0.1  # goes to a descent, with the polish's share, while it still spans many steps
 _FEWEST_GENERATIONS = 12
+_MOST_FOR_CROSS_ENTROPY = 24  # variables
 
 
 @run_by_run
@@ -90,17 +103,27 @@ def _selected(
     return select.best_of(job, candidates, covers, tolerance, confidence, most, favours_first)
 
 
+def _shares(job: Job, budget: int, freedom: int) -> _Shares:
+    space, constrained = job.problem.space, bool(job.problem.constraints)
+    shares = _DISCRETE if space.discrete else _REAL
+    if constrained:
+        shares = _CONSTRAINED_DISCRETE if space.discrete else _CONSTRAINED
+    pace = Pace.of(int(shares.descent * budget), freedom, constrained)
+    if pace.budget < _FEWEST_GENERATIONS * pace.members:
+        return _SCANT
+    boxed = space.bounded and not space.linear and freedom <= _MOST_FOR_CROSS_ENTROPY
+    wide = _DISCRETE_AND_WIDE.cross_entropy * budget >= 16 * cross_entropy.MEMBERS
+    return _DISCRETE_AND_WIDE if shares is _DISCRETE and boxed and wide else shares
+
+
 def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], dict[str, str]]:
     """Return the job with its batches fixed, the finalists, and any signs of no convergence."""
     problem, space, constrained = job.problem, job.problem.space, bool(job.problem.constraints)
     given = [job.baseline] * (job.baseline is not None) + problem.starts()
     starts = distinct(np.array(given, space.dtype).reshape(-1, space.dimension))
     freedom = Frame.linear(space, space.middle()).freedom
-    shares = [[_REAL, _DISCRETE], [_CONSTRAINED, _CONSTRAINED_DISCRETE]][constrained][
-        space.discrete
-    ]
-    pace = Pace.of(int(shares.descent * budget), freedom, constrained)
-    shares = _SCANT if pace.budget < _FEWEST_GENERATIONS * pace.members else shares
+    shares = _shares(job, budget, freedom)
+    pace = Pace.of(int((shares.descent + shares.cross_entropy) * budget), freedom, constrained)
     job, batch = job.batched(pace.members, max(1, int(pace.first)))
     pace = pace._replace(
         members=batch.candidates,
@@ -112,15 +135,20 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     search, first = Search(early), max(batch.replications, round(pace.first))
     leads, safest = survey(search, starts, max(12, int(shares.survey * budget)), first)
     descending = int(shares.descent * budget)
+    if shares.cross_entropy:
+        found = cross_entropy.centres(search, int(shares.cross_entropy * budget))
+        leads = polish.ranked(search, np.vstack([found, leads[:2]]), budget // 100)
     smooth = problem.differentiable and not (constrained or space.is_discrete.any() or space.linear)
     refining = int(_REFINING * descending) * (smooth and budget < _AMPLE * freedom**2)
-    ends, descents = cma.descend(search, leads, min(descending, job.left - 8) - refining, pace)
+    descending = min(descending, job.left - 8) - refining
+    local = bool(shares.cross_entropy)
+    ends, descents = (cma.refine if local else cma.descend)(search, leads, descending, pace)
     if refining >= _LEAST_BUDGET and descents[0].stop is None:
         ends = np.vstack([_gradient_steps(early, descents[0], refining), ends])
-    if shares.polish and descents[0].stop is None and descents[0].coarse.mean() < 0.5:
+    if shares.polish and not local and descents[0].stop is None and descents[0].coarse.mean() < 0.5:
         descents[0].run(int((shares.polish + _UNSETTLED) * budget), leads=True)
         ends, shares = descents[0].ends(), shares._replace(polish=0)
-    ends = np.vstack([ends, *(descent.end() for descent in descents[1:]), leads[:1]])
+    ends = np.vstack([ends, *(descent.end() for descent in descents[1:]), leads[:2]])
     width = int(np.clip(budget // 256, 2, max(_FINALISTS, batch.candidates)))
     if shares.polish:
         ends = polish.polish(search, distinct(ends), int(shares.polish * budget), width)

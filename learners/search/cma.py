@@ -87,6 +87,14 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
     return Found(ends, descents)
 
 
+def refine(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Found:
+    """Descend narrowly from the first of `leads`, which a wider search has found."""
+    frame = Frame.logarithmic(search.space, leads[0])
+    descent = Descent(search, frame, _MIDDLING, pace._replace(first=2 * pace.first))
+    descent.run(budget)
+    return Found(descent.ends(), [descent])
+
+
 def _scanned(search: Search, descents: list[Descent], budget: int) -> list[Descent]:
     """Return the descents, led by a new one if a scan finds a better place than the first's."""
     best = descents[0]

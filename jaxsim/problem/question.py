@@ -1,8 +1,8 @@
 """Another question of the same system: a metric to optimise, and constraints on others."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from jaxsim.core.errors import InputError, NoExactSolution
 from jaxsim.problem.length import SteadyState
@@ -59,7 +59,8 @@ def asked_like(problem: Problem, plan: Plan) -> Plan:
     return Plan(own, plan.decision, plan.details, plan.meaning)
 
 
-class _Values(NamedTuple):
+@dataclass(frozen=True)
+class _Values:
     """A solver's values, where a bare number is that of its own objective and not the new one."""
 
     exact: Exact

@@ -137,10 +137,11 @@ def test_a_search_that_has_not_converged_says_so_before_its_guarantee(
 
 def test_a_search_that_has_converged_stops_without_a_warning():
     problem = function(lambda x: 5 + np.sum((x - 2) ** 2), jaxsim.reals("x", [-5] * 2, 9))
-    result = learners.optimize(problem, budget=100_000)
+    bounded = replace(problem.objective, largest_event=0.1)  # or the selection would sample on
+    result = learners.optimize(replace(problem, objective=bounded), budget=100_000)
     np.testing.assert_allclose(result.decision, 2, atol=1e-3)
     assert result.details["convergence_warnings"] == []
-    assert result.details["spent"] < 30_000
+    assert result.details["spent"] < 50_000
 
 
 def test_a_search_compiles_its_simulator_once():

@@ -1,6 +1,8 @@
 """How often a printed guarantee is false, on problems whose noise is far from normal.
 
 python -m benchmarks.guarantees [SEEDS [CASE …]]
+
+Every space is small enough for the guarantee to cover all of it.
 """
 
 import sys
@@ -76,7 +78,6 @@ CASES: dict[str, Case] = {
     "a 2% loss in noise": rare_loss(0.02, 2, 0.5),
     "the same, 10 candidates": rare_loss(0.02, 10, 0.5),
     "the same, 20 candidates": rare_loss(0.02, 20, 0.5),
-    "the same, 60 candidates": rare_loss(0.02, 60, 0.5),
     "a 2% gain in noise, 20 candidates": rare_gain(20),
     "a Pareto cost of shape 1.1": heavy_tail(pareto(1.1), 1.3),
     "a Pareto cost of shape 1.5": heavy_tail(pareto(1.5), 1.1),

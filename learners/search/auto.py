@@ -77,14 +77,15 @@ def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0
     if space.size <= min(MAX_ENUMERATED, 100 * raceable) and len(space.enumerate()) <= raceable:
         candidates = space.enumerate()
         job, _ = job.batched(min(len(candidates), _FINALISTS), first_stage)
-        return _selected(job, candidates, guarantee.WHOLE_SPACE, tolerance, confidence)
+        return _selected(job, candidates, guarantee.WHOLE_SPACE, tolerance, confidence).answer
 
     job, finalists, signs = _search(job, budget, length)
     if length < 1:
         job = replace(job, budget=budget - job.left + min(job.left, FULL_LENGTH))
     finalists = finalists[: max(2, job.left // (2 if length == 1 else 32))]
     covers = f"{len(finalists)} finalists (not the whole space)"
-    answer = _selected(job, finalists, covers, tolerance, confidence, not space.discrete)
+    answer, upset = _selected(job, finalists, covers, tolerance, confidence, not space.discrete)
+    signs |= convergence.overturned(upset)
     details = {**answer.details, "convergence_warnings": list(signs)}
     return answer._replace(notes=(*signs.values(), *answer.notes), details=details)
 
@@ -96,7 +97,7 @@ def _selected(
     tolerance: float | None,
     confidence: float,
     favours_first: bool = False,
-) -> Answer:
+) -> select.Selected:
     # A few survivors leave most of a batch empty, so they may not spend a full batch's budget.
     most = job.affordable(job.left, 1) * (2 if job.problem.constraints else 1)
     most = max(most, 2 * select.FIRST_STAGE * job.effort.per_observation)

@@ -99,7 +99,7 @@ def _scanned(search: Search, descents: list[Descent], budget: int) -> list[Desce
     """Return the descents, led by a new one if a scan finds a better place than the first's."""
     best = descents[0]
     end, spreads = best.end(), best.spreads
-    found = polish.scan(search, end, np.argsort(-spreads / (abs(end) + 1e-300)), budget)
+    found = polish.scan(search, end, np.argsort(-spreads / (abs(end) + 1e-30)), budget)
     if (found == end).all():
         return descents
     rival = Descent(search, Frame.logarithmic(search.space, found), _MIDDLING, best.pace)

@@ -11,7 +11,7 @@ from learners.search.descent import Descent, Stop
 from learners.search.trial import Trial
 
 _EARLIER = 0.6  # of a descent's spending
-_MATTERS, _UNRESOLVED = 0.005, 0.04  # of the value
+_MATTERS, _UPSET, _UNRESOLVED = 0.005, 0.02, 0.04  # of the value
 
 
 def warnings(
@@ -54,7 +54,19 @@ def warnings(
             f"the budget is too small to tell, for {best.frame.freedom} coordinates: give at "
             f"least {least:,}"
         )
+    return _worded(found)
+
+
+def overturned(upset: float) -> dict[str, str]:
+    """Return a warning if the selection beat the search's own answer by that share of the value."""
+    reason = (
+        f"with more replications another decision was {upset:.0%} better than where it ended, so "
+        "its samples were too small, as happens with rare events: give a larger budget"
+    )
+    return _worded({"overturned": reason} if upset > _UPSET else {})
+
+
+def _worded(reasons: dict[str, str]) -> dict[str, str]:
     return {
-        name: f"Warning: the search may not have converged; {reason}."
-        for name, reason in found.items()
+        name: f"Warning: the search may not have converged; {x}." for name, x in reasons.items()
     }

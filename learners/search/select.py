@@ -1,6 +1,6 @@
 """Ranking and selection as a learner: how a race shares out its budget."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,6 +114,11 @@ def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race
     return race._replace(within=race.within + spread)
 
 
+class Selected(NamedTuple):
+    answer: Answer
+    upset: float  # the share of its value by which it beat the first candidate, if measurably
+
+
 def best_of(
     job: Job,
     candidates: NDArray[Any],
@@ -122,7 +127,7 @@ def best_of(
     confidence: float,
     most: float,
     favours_first: bool = False,
-) -> Answer:
+) -> Selected:
     """Return the best of the candidates, with what can be promised of it.
 
     Args:
@@ -131,7 +136,7 @@ def best_of(
             selection finds it measurably worse.
     """
     if job.problem.constraints:
-        return feasibility.select(job, candidates, confidence, covers, most)
+        return Selected(feasibility.select(job, candidates, confidence, covers, most), 0.0)
     race = race_candidates(job, candidates, tolerance, confidence, most)
     winner = race.alive[0]
     if favours_first and winner != 0 and 0 in race.alive and len(race.recent) == len(race.alive):
@@ -139,7 +144,9 @@ def best_of(
         lead = race.means[winner] - race.means[0]
         if not race.finished and race.doubt is not Doubt.SURPRISE and lead < 2 * error:
             winner, race = 0, race._replace(within=race.within + lead)
-    return Answer(Plan(job.problem, candidates[winner]), guarantee=guarantee.of(race, covers))
+    plan, promise = Plan(job.problem, candidates[winner]), guarantee.of(race, covers)
+    lead = float((race.first[winner] - race.first[0]).mean() / (abs(race.means[winner]) + 1e-300))
+    return Selected(Answer(plan, guarantee=promise), 0.0 if 0 in race.alive else lead)
 
 
 @run_by_run
@@ -172,4 +179,4 @@ def run(
         else max(usual / 16, 4 * FIRST_STAGE * job.effort.per_observation)
     )
     covers = guarantee.WHOLE_SPACE if candidates is None else "the candidates given"
-    return best_of(job, rows, covers, tolerance, confidence, most)
+    return best_of(job, rows, covers, tolerance, confidence, most).answer

@@ -166,3 +166,16 @@ def test_a_price_at_which_nothing_sells_is_left():
         result = learners.optimize(problem, seed=seed)
         np.testing.assert_allclose(result.decision, [5, 65], rtol=0.02)
         assert result.details["on_bounds"] == {}
+
+
+def test_a_search_that_a_rare_loss_misled_says_so():
+    """Each step of x costs 1, and saves 3 on average in a loss that is seen 2% of the time."""
+
+    def cost(x, seed):
+        rng = np.random.default_rng(seed)
+        return x[0] + (rng.random() < 0.02) * 150 * (59 - x[0]) + rng.normal(0, 0.5, 60)[x[0]]
+
+    space, objective = jaxsim.integers("x", 0, 59), jaxsim.Objective("cost", "min")
+    for seed in range(4):
+        result = learners.optimize(jaxsim.from_function(cost, space, objective), seed=seed)
+        assert result.decision == 59 or result.details["convergence_warnings"]

@@ -60,7 +60,7 @@ def warnings(
 def overturned(upset: float) -> dict[str, str]:
     """Return a warning if the selection beat the search's own answer by that share of the value."""
     reason = (
-        f"with more replications another decision was {upset:.0%} better than where it ended, so "
+        f"with more replications another decision looked {upset:.0%} better than where it ended, so "
         "its samples were too small, as happens with rare events: give a larger budget"
     )
     return _worded({"overturned": reason} if upset > _UPSET else {})

@@ -116,7 +116,7 @@ def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race
 
 class Selected(NamedTuple):
     answer: Answer
-    upset: float  # the share of its value by which it beat the first candidate, if measurably
+    upset: float  # the share of its value by which it beat the first candidate
 
 
 def best_of(
@@ -138,15 +138,19 @@ def best_of(
     if job.problem.constraints:
         return Selected(feasibility.select(job, candidates, confidence, covers, most), 0.0)
     race = race_candidates(job, candidates, tolerance, confidence, most)
-    winner = race.alive[0]
-    if favours_first and winner != 0 and 0 in race.alive and len(race.recent) == len(race.alive):
-        _, error = mean_and_error(race.recent[0] - race.recent[list(race.alive).index(0)])
-        lead = race.means[winner] - race.means[0]
-        if not race.finished and race.doubt is not Doubt.SURPRISE and lead < 2 * error:
-            winner, race = 0, race._replace(within=race.within + lead)
-    plan, promise = Plan(job.problem, candidates[winner]), guarantee.of(race, covers)
-    lead = float((race.first[winner] - race.first[0]).mean() / (abs(race.means[winner]) + 1e-300))
-    return Selected(Answer(plan, guarantee=promise), 0.0 if 0 in race.alive else lead)
+    winner, alive = race.alive[0], list(race.alive)
+    survives = 0 in alive and race.doubt is not Doubt.SURPRISE
+    leads = (
+        race.recent[0] - race.recent[alive.index(0)]
+        if survives
+        else race.first[winner] - race.first[0]
+    )
+    lead, error = mean_and_error(leads)
+    if favours_first and survives and winner != 0 and not race.finished and lead < 2 * error:
+        winner, race = 0, race._replace(within=race.within + race.means[winner] - race.means[0])
+    upset = float(lead / (abs(race.means[winner]) + 1e-300)) if winner else 0.0
+    plan = Plan(job.problem, candidates[winner])
+    return Selected(Answer(plan, guarantee=guarantee.of(race, covers)), upset)
 
 
 @run_by_run

@@ -60,13 +60,12 @@ def warnings(
 def overturned(upset: float) -> dict[str, str]:
     """Return a warning if the selection beat the search's own answer by that share of the value."""
     reason = (
-        f"with more replications another decision looked {upset:.0%} better than where it ended, so "
-        "its samples were too small, as happens with rare events: give a larger budget"
+        f"with more replications another decision looked {upset:.0%} better than where it ended, "
+        "so its samples were too small, as happens with rare events: give a larger budget"
     )
     return _worded({"overturned": reason} if upset > _UPSET else {})
 
 
 def _worded(reasons: dict[str, str]) -> dict[str, str]:
-    return {
-        name: f"Warning: the search may not have converged; {x}." for name, x in reasons.items()
-    }
+    opening = "Warning: the search may not have converged"
+    return {name: f"{opening}; {reason}." for name, reason in reasons.items()}

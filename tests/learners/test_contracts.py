@@ -105,7 +105,8 @@ def test_the_table_the_json_and_the_folder(model, learner, tmp_path, monkeypatch
     assert len(experiments.load_run(tmp_path).results) == 1
     assert "<table" in (tmp_path / "report.html").read_text()
     plan = experiments.load_policy(tmp_path, problem)
-    again = jaxsim.evaluate(*plan, duration=duration, warmup=duration and duration / 10)
+    lengths = {"duration": duration, "warmup": duration and duration / 10}
+    again = jaxsim.evaluate(*plan, replications=printed["replications"], **lengths)
     assert again.value.mean[0] == pytest.approx(printed["results"][0]["mean"], rel=1e-5)
 
 

@@ -36,7 +36,6 @@ from learners.search.trial import distinct
 
 _LEAST_BUDGET = 24
 _FINALISTS = 64
-_AMPLE = 4000  # replications per squared variable, below which a declared derivative is used
 _REFINING, _REACH, _AVERAGE = 0.65, 3, 0.6  # a share of the descent; its spreads; of the steps
 
 
@@ -140,7 +139,7 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
         found = cross_entropy.centres(search, int(shares.cross_entropy * budget))
         leads = polish.ranked(search, np.vstack([found, leads[:2]]), budget // 100)
     smooth = problem.differentiable and not (constrained or space.is_discrete.any() or space.linear)
-    refining = int(_REFINING * descending) * (smooth and budget < _AMPLE * freedom**2)
+    refining = int(_REFINING * descending) * smooth
     descending = min(descending, job.left - 8) - refining
     local = bool(shares.cross_entropy)
     ends, descents = (cma.refine if local else cma.descend)(search, leads, descending, pace)

@@ -143,8 +143,10 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     descending = min(descending, job.left - 8) - refining
     local = bool(shares.cross_entropy)
     ends, descents = (cma.refine if local else cma.descend)(search, leads, descending, pace)
+    earlier = None
     if refining >= _LEAST_BUDGET and descents[0].stop is None:
-        ends = np.vstack([_gradient_steps(early, descents[0], refining), ends])
+        end, earlier = _gradient_steps(early, descents[0], refining)
+        ends = np.vstack([end, ends])
     if shares.polish and not local and descents[0].stop is None and descents[0].coarse.mean() < 0.5:
         descents[0].run(int((shares.polish + _UNSETTLED) * budget), leads=True)
         ends, shares = descents[0].ends(), shares._replace(polish=0)
@@ -152,7 +154,10 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     width = int(np.clip(budget // 256, 2, max(_FINALISTS, batch.candidates)))
     if shares.polish:
         ends = polish.polish(search, distinct(ends), int(shares.polish * budget), width)
-    signs = convergence.warnings(early, ends[0], descents, int(shares.signs * budget))
+    earlier = descents[0].end(convergence.EARLIER) if earlier is None else earlier
+    signs = convergence.warnings(
+        early, np.array([ends[0], earlier]), descents, int(shares.signs * budget)
+    )
     if shares.ladder:
         rungs = feasibility.ladder(early, ends[0], safest, int(shares.ladder * budget))
         ends = np.vstack([rungs[::-1], ends[:1], safest])
@@ -164,11 +169,14 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
 
 
 def _gradient_steps(job: Job, descent: Descent, budget: int) -> NDArray[Any]:
-    """Return where steps along the simulator's derivative end, on the scale of the descent."""
+    """Follow the derivative on the descent's scale. Return the end, and an earlier point."""
     end = descent.end()
     reach = _REACH * np.maximum(descent.spreads, abs(end - descent.end(0.5)))
     near = replace(job.problem, space=job.problem.space.within(end - reach, end + reach))
     side = replace(job.on(near), runs=[Run(job.keys()[0])], budget=budget, progress=None)
     [answer] = pathwise.run(side, start=tuple(end), average=_AVERAGE)
     job.charge(side.runs[0].spent, side.runs[0].steps / side.runs[0].spent)
-    return job.problem.space.projected(answer.plan.decision[None])[0]
+    earlier = next(
+        plan for spent, plan in side.runs[0].trace[::-1] if spent <= convergence.EARLIER * budget
+    )
+    return job.problem.space.projected([answer.plan.decision, earlier.decision])

@@ -33,7 +33,8 @@ def run(job: Job, *, population: Annotated[Count, Field(ge=4)] | None = None) ->
     """CMA-ES on linear and logarithmic scales, with restarts, for any space and constraints.
 
     Args:
-        population: decisions in a generation. By default up to 64, as the budget allows.
+        population: decisions in a generation. By default up to 64, as the budget and the
+            dimension allow.
     """
     job.settle_budget(job.usual_budget, least=24)
     search = Search(job)

@@ -10,18 +10,21 @@ from learners.job import Job
 from learners.search.descent import Descent, Stop
 from learners.search.trial import Trial
 
-_EARLIER = 0.6  # of a descent's spending
+EARLIER = 0.6  # of a stage's spending
+
 _MATTERS, _UPSET, _UNRESOLVED = 0.005, 0.02, 0.04  # of the value
 
 
-def warnings(
-    job: Job, answer: NDArray[Any], descents: list[Descent], budget: int
-) -> dict[str, str]:
-    """Return a warning by the name of each sign. Looking for them spends up to `budget`."""
+def warnings(job: Job, way: NDArray[Any], descents: list[Descent], budget: int) -> dict[str, str]:
+    """Return a warning by the name of each sign. Looking for them spends up to `budget`.
+
+    Args:
+        way: the search's answer, and where it stood at `EARLIER` of its last stage, [2, D].
+    """
     best, found = descents[0], {}
     tried = best.spent / 2 if best.stop else np.inf  # a rival that had so much had its chance
     rivals = [d for d in descents[1:] if d.stop is Stop.CONVERGED or d.spent >= tried]
-    points = np.array([answer, best.end(_EARLIER), *(descent.end() for descent in rivals)])
+    points = np.array([*way, *(descent.end() for descent in rivals)])
     if (count := job.affordable(budget, len(points))) >= 2:
         scores = Trial.of(job, points, count).scores
         leads, size = Estimate.of(scores[0] - scores[1:]), abs(scores[0].mean())

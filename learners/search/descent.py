@@ -42,6 +42,7 @@ class Pace(NamedTuple):
         """Return the pace that spends `budget` in enough generations for so many variables."""
         generations = 24 + 6 * freedom
         fewest, most = 4 + int(3 * np.log(max(1, freedom))), 16 if constrained else 64
+        most = min(most, 8 * freedom)  # in few variables, more members would only share the noise
         members = members or max(fewest, min(most, budget // (6 * generations)))
         if constrained:  # a comparison with a limit needs many replications
             generations = np.clip(budget / (members * 200), generations / 2, 2 * generations)

@@ -55,7 +55,9 @@ def usual_batch(problem: Problem, candidates: int, replications: int) -> Batch:
     if isinstance(problem.wide, GridSimulator) and lanes >= _GRID_LEAST:
         rows = problem.wide.replications_per_tile(max(replications, lanes // 8))
         return Batch(1, _even_share(max(16, lanes // rows), _GRID_CANDIDATES), rows)
-    if problem.wide and lanes >= _WIDE_LEAST / 2:
+    if problem.wide and lanes >= (
+        _WIDE_FROM if isinstance(problem.wide, GridSimulator) else _WIDE_LEAST / 2
+    ):
         return Batch(1, _WIDE_LEAST, 2 * max(1, lanes // (2 * _WIDE_LEAST)))
     return Batch(1, _even_share(candidates, _CPU_LANES), replications)
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.spec import Fraction, Positive
 from jaxsim.problem import MAX_ENUMERATED
+from jaxsim.problem.space.builders import narrowed
 from learners.answer import Answer
 from learners.job import Job, Run, run_by_run
 from learners.pace import FULL_LENGTH
@@ -172,7 +173,7 @@ def _gradient_steps(job: Job, descent: Descent, budget: int) -> NDArray[Any]:
     """Follow the derivative on the descent's scale. Return the end, and an earlier point."""
     end = descent.end()
     reach = _REACH * np.maximum(descent.spreads, abs(end - descent.end(0.5)))
-    near = replace(job.problem, space=job.problem.space.within(end - reach, end + reach))
+    near = replace(job.problem, space=narrowed(job.problem.space, end - reach, end + reach))
     side = replace(job.on(near), runs=[Run(job.keys()[0])], budget=budget, progress=None)
     [answer] = pathwise.run(side, start=tuple(end), average=_AVERAGE)
     job.charge(side.runs[0].spent, side.runs[0].steps / side.runs[0].spent)

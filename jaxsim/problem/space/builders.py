@@ -135,3 +135,13 @@ def _box(
     if total is not None and np.isinf(lows).any():  # a part's own projection starts from `low`
         return Space(parts=(part,)).subject_to(np.ones(len(lows)), at_most=total)
     return Space(parts=(part.replace(total=total),))
+
+
+def narrowed(space: Space, low: ArrayLike, high: ArrayLike) -> Space:
+    """Return the part of a space of reals that lies in a box. An ordered part is kept whole."""
+    box = np.maximum(low, space.low), np.minimum(high, space.high)
+    parts = (
+        part if part.ordered else part.replace(low=slot.of(box[0]), high=slot.of(box[1]))
+        for part, slot in zip(space.parts, space.slots, strict=True)
+    )
+    return space.replace(parts=tuple(parts))

@@ -163,15 +163,6 @@ class Space(Pytree):
             raise InputError(f"start: {error}") from None
         return space.under(self.linear.given) if self.linear and not self.bounded else space
 
-    def within(self, low: NDArray[Any], high: NDArray[Any]) -> Self:
-        """Return the part of a space of reals that lies in a box. An ordered part is kept whole."""
-        box = np.maximum(low, self.low), np.minimum(high, self.high)
-        narrowed = (
-            part if part.ordered else part.replace(low=slot.of(box[0]), high=slot.of(box[1]))
-            for part, slot in zip(self.parts, self.slots, strict=True)
-        )
-        return self.replace(parts=tuple(narrowed))
-
     def with_part(self, **changes: Any) -> Self:
         """Return a space of one part with some of that part's fields changed."""
         [part] = self.parts

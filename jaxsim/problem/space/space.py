@@ -228,10 +228,7 @@ class Space(Pytree):
         return ~np.any(list(self._violations(np.asarray(decisions)).values()), axis=0)
 
     def check(self, decisions: Any) -> NDArray[Any]:
-        """Return one decision or a list of them as [decisions, D], or raise an `InputError`.
-
-        A decision is a vector, or a dict by the names of the parts.
-        """
+        """Return one or more vectors or dicts as allowed decisions [N, D], or raise an error."""
         rows = naming.as_rows(self.slots, decisions)
         for rule, broken in self._violations(rows).items():
             if broken.any():

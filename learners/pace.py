@@ -84,9 +84,8 @@ def within(engine: Engine, seconds: float, budget: int, scored: int) -> Allowanc
     searched, scoring = _SEARCHING * seconds / each, _SCORING * seconds / (scored * alone)
     share, notes = min(1, searched / min(budget, _FEWEST_SEARCHED), scoring / _FEWEST_SCORED), []
     if share < 1 and isinstance(length, SteadyState) and engine.duration is None:
-        plan = engine.schedule(engine.problem.space.middle()[None])
-        times = share * np.array([plan.measured_steps, plan.warmup_steps]) / length.steps_per_time
-        engine = replace(engine, duration=float(times[0]), warmup=float(times[1]))
+        warmup, duration = engine.times(engine.problem.space.middle()[None])
+        engine = replace(engine, duration=share * duration, warmup=share * warmup)
         searched, scoring = searched / share, scoring / share
         notes.append(
             f"Warning: to fit {seconds:g} seconds, every run had {share:.2g} of its usual length, "

@@ -18,7 +18,7 @@ from jaxsim.engine.hardware import Hardware
 from jaxsim.engine.layout import Batch, coarsened
 from jaxsim.engine.replication import Outcome, Replicator
 from jaxsim.engine.schedule import Schedule, schedule
-from jaxsim.problem import Effort, Horizon, PlainFunction, Problem, Ratio
+from jaxsim.problem import Effort, Horizon, PlainFunction, Problem, Ratio, SteadyState
 from jaxsim.random.stream import Purpose, root_key
 
 _PILOT_REPLICATIONS = 16
@@ -59,6 +59,13 @@ class Engine:
 
     def schedule(self, decisions: NDArray[Any]) -> Schedule:
         return schedule(self.problem, decisions, self.duration, self.warmup, self.share)
+
+    def times(self, decisions: NDArray[Any]) -> tuple[float, float]:
+        """Return the warm-up and the measured time of a steady-state run, at its usual pace."""
+        plan, length = self.schedule(decisions), self.problem.length
+        assert isinstance(length, SteadyState)
+        pace = length.steps_per_time
+        return plan.warmup_steps / pace, plan.measured_steps / pace
 
     def steps(self, decisions: NDArray[Any]) -> int:
         """Return the steps of one replication of the slowest of `decisions`, warm-up included.

@@ -57,13 +57,6 @@ def doubts(
     return [doubt for doubt in found if doubt]
 
 
-def _times(engine: Engine, decisions: NDArray[Any]) -> tuple[float, float]:
-    """The warm-up and the measured time of a replication, at the model's usual pace."""
-    plan, length = engine.schedule(decisions), engine.problem.length
-    assert isinstance(length, SteadyState)
-    return plan.warmup_steps / length.steps_per_time, plan.measured_steps / length.steps_per_time
-
-
 def _rounded_up(time: float) -> str:
     unit = 10.0 ** math.floor(math.log10(time))
     return f"{math.ceil(time / unit) * unit:,.12g}"
@@ -75,7 +68,7 @@ def _drift(engine: Engine, decisions: NDArray[Any], names: list[str]) -> DriftWa
     return DriftWarning(
         f"{names[0]} differs between the halves of the measured period, so the system had "
         "not settled and the intervals may be off: give a longer warmup, such as "
-        f"{_rounded_up(3 * sum(_times(engine, decisions)))}."
+        f"{_rounded_up(3 * sum(engine.times(decisions)))}."
     )
 
 
@@ -87,7 +80,7 @@ def _rare_event(
     if not isinstance(length, SteadyState) or length.rare_events is None:
         return None
     for index, decision in enumerate(decisions):
-        warmup, duration = _times(engine, decision[None])
+        warmup, duration = engine.times(decision[None])
         harmless = value.half_width[index] / 2 + _ROUNDING * abs(value.mean[index]) + 1e-12
         for event in length.rare_events(decision, replications * duration / _FEW):
             if reason := _missed(event, warmup, duration, replications, harmless):

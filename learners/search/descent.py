@@ -79,7 +79,7 @@ class Descent:
                 break
             self._generation(count)
             if leads:
-                self.search.recommend(self._decisions(self._centres[-1][1][None])[0])
+                self.search.recommend(self._centre)
 
     def end(self, share: float = 1.0) -> NDArray[Any]:
         """Return the mean of the late centres, as it stood after that share of the spending."""
@@ -90,7 +90,7 @@ class Descent:
 
     def ends(self) -> NDArray[Any]:
         """Return `end` and the last centre."""
-        return np.array([self.end(), self._decisions(self._centres[-1][1][None])[0]])
+        return np.array([self.end(), self._centre])
 
     @property
     def spreads(self) -> Floats:
@@ -102,6 +102,11 @@ class Descent:
         """The discrete coordinates on which the last generation spread over less than a step."""
         space = self.search.space
         return space.is_discrete & (self.spreads < 2 * space.spacing)
+
+    @property
+    def _centre(self) -> NDArray[Any]:
+        """The decision at the last centre."""
+        return self._decisions(self._centres[-1][1][None])[0]
 
     def _decisions(self, variables: Floats) -> NDArray[Any]:
         return self.search.space.projected(self.frame.points(variables))
@@ -117,7 +122,8 @@ class Descent:
         variables = np.array([self._strategy.ask() for _ in range(self.pace.members)])
         decisions = self._decisions(variables)
         trial = search.trial(decisions, count, fresh=True)
-        losses = trial.losses + self._penalties(variables, decisions, trial.losses)
+        losses = trial.losses
+        losses = losses + self._penalties(variables, decisions, losses)
         self._strategy.tell(list(zip(variables, losses, strict=True)))
         self.spent += trial.scores.size
         self._centres.append((self.spent, self._strategy.mean.copy()))

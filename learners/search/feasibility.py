@@ -15,10 +15,11 @@ from scipy import special
 from jaxsim.problem import Plan
 from learners.answer import Answer, Guarantee
 from learners.job import Job
+from learners.search.frame import Floats
 from learners.search.ranking import MAX_SCORES
 from learners.search.search import Search
 from learners.search.survey import survey
-from learners.search.trial import Floats, Trial, distinct
+from learners.search.trial import Trial, distinct
 
 _FEWEST_RUNGS, _RUNGS = 8, 16
 _FIRST_STAGE = 32

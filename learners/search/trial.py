@@ -7,8 +7,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from learners.job import Job
-
-Floats = NDArray[np.floating]
+from learners.search.frame import Floats
 
 
 class Trial(NamedTuple):

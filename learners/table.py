@@ -1,5 +1,6 @@
 """Every shipped learner by name, and the way from whatever a user gives to a `Learner`."""
 
+import warnings
 from typing import Any, NamedTuple
 
 from jaxsim.core.errors import InputError, unknown
@@ -74,7 +75,10 @@ def find(source: Any, problem: Problem) -> Learner:
     """Return the learner of a name or of a user's object, or say why it cannot run on `problem`."""
     is_rule = isinstance(source, str) and source in problem.heuristics
     if is_rule and source in LEARNERS:
-        raise InputError(f"the heuristic {source} has the name of a learner: rename it")
+        warnings.warn(
+            f"the heuristic {source} runs in place of the learner of that name: rename it",
+            stacklevel=2,
+        )
     learner = from_heuristic(source, problem) if is_rule else resolve(source)
     if learner and learner.need.met_by(problem):
         return learner

@@ -15,7 +15,7 @@ from jaxsim.problem import Heuristic, Plan, Problem
 from learners.control.network import with_network
 
 SMART, AR, COR = "SMART", "age replacement", "COR"
-_LEARNERS = {SMART: "neural-smart", AR: "age-replacement", COR: "cor"}
+_LEARNERS = {SMART: "trained-network", AR: "age-replacement", COR: "cor"}
 _PUBLISHED = {
     "runs": 1,
     "copies": 1,
@@ -55,11 +55,11 @@ def _with_network(trained: Study, scenario: str) -> Problem:
     [weights] = run.decisions(run.cell(scenario, "neural-smart"))
     network = Plan(with_network(problem, len(weights)), weights)
 
-    def neural_smart() -> Plan:
+    def trained_network() -> Plan:
         return network
 
     return replace(
-        problem, heuristics={**problem.heuristics, "neural-smart": Heuristic(neural_smart)}
+        problem, heuristics={**problem.heuristics, _LEARNERS[SMART]: Heuristic(trained_network)}
     )
 
 

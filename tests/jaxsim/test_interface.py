@@ -145,6 +145,7 @@ def test_a_solver_that_cannot_be_right_is_questioned(exact, warning):
     assert warning in str(learners.optimize(problem, "best"))
 
 
-def test_a_heuristic_may_not_pose_as_a_learner():
-    with pytest.raises(InputError, match="has the name of a learner"):
-        learners.optimize(bowl(POINTS, (1, 1), heuristics={"auto": lambda: [0, 0]}))
+def test_a_heuristic_with_the_name_of_a_learner_runs_as_released_but_with_a_warning():
+    with pytest.warns(UserWarning, match="in place of the learner of that name"):
+        found = learners.optimize(bowl(POINTS, (1, 1), heuristics={"auto": lambda: [0, 0]}))
+    assert found.decision.tolist() == [0, 0]

@@ -75,7 +75,7 @@ class Job:
     @property
     def usual_budget(self) -> int:
         """The replications of a default search."""
-        return self.effort.budget or self.effort.usual_budget
+        return self._engine.budget
 
     @property
     def affordable_share(self) -> float:

@@ -52,6 +52,8 @@ class Learner(NamedTuple):
             learner's settings, and the first line of its docstring says what it is.
         counts: the unit of its budget.
         heeds_constraints: whether it seeks a decision that meets constraints on metrics.
+        portfolio: whether it may use any means. It then shortens its runs to fit the default
+            budget, and gives way to a baseline that scores better than its answer.
     """
 
     name: str
@@ -59,6 +61,7 @@ class Learner(NamedTuple):
     need: Need = ANY
     counts: str = "replications"
     heeds_constraints: bool = False
+    portfolio: bool = False
 
     @property
     def defaults(self) -> dict[str, Any]:

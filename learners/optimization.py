@@ -15,14 +15,14 @@ from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
 from jaxsim.engine.evaluator import Progress
 from jaxsim.engine.results import Evaluation
-from jaxsim.problem import Model, Plan, Problem, ask, asked_like
+from jaxsim.problem import Model, Plan, Problem, advised, ask
 from jaxsim.random.stream import Purpose, root_key
 from learners import pace, report
 from learners.answer import Answer
 from learners.job import Checkpoint, Job, Run
 from learners.learner import EPOCHS, Learner
 from learners.search import guarantee
-from learners.table import AUTO, find
+from learners.table import find
 
 _SEARCH_ENDS = 0.8  # of a time limit
 _AFTER_CTRL_C = 20  # seconds, of which the scoring takes its usual share
@@ -161,7 +161,7 @@ def optimize(
     count = allowed.replications or pace.scoring_replications(engine, budget)
     scored = score(answer.plan, count)
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
-    if found is AUTO and baseline is not None and report.beats(others["baseline"][1], scored):
+    if found.portfolio and baseline is not None and report.beats(others["baseline"][1], scored):
         kept = "The baseline did better than the search's answer when scored, so it stands."
         answer, scored = Answer(baselines["baseline"], (kept,)), others["baseline"][1]
         run.trace[-1] = run.spent, answer.plan
@@ -198,12 +198,12 @@ def _allowance(
         if seconds:
             raise InputError(f"seconds: {learner.name} has no answer until it ends; give a budget")
     elif seconds:
-        return pace.within(engine, seconds, budget or engine.effort.budget or 1, scored)
+        return pace.within(engine, seconds, budget or engine.budget, scored)
     elif budget:
         pace.announce(engine, budget, scored)
-    elif learner is AUTO:
+    elif learner.portfolio:
         share = pace.affordable_share(engine)
-        work = share * (engine.effort.budget or 0) + pace.FULL_LENGTH * (share < 1)
+        work = share * engine.budget + pace.FULL_LENGTH * (share < 1)
         pace.announce(engine, work, scored)
     return pace.Allowance(engine, budget, None)
 
@@ -219,9 +219,8 @@ def _baselines(
     for name, heuristic in problem.heuristics.items():
         rules += [(f"{name}, {label}", name, own) for label, own in heuristic.variants.items()]
     chosen = {**learner.defaults, **learner.checked(settings)}
-    plans = {
-        label: problem.plan(name, **own)
+    return {
+        label: advised(problem, name, **own)
         for label, name, own in rules
         if name != learner.name or repr({**learner.defaults, **own}) != repr(chosen)
     }
-    return {label: asked_like(problem, plan) for label, plan in plans.items()}

@@ -42,7 +42,7 @@ def scoring_replications(engine: Engine, budget: int | None) -> int:
     """Return those that score an answer: under constraints, a quarter of the budget if quick."""
     if not engine.problem.constraints:
         return engine.effort.replications
-    count = min((budget or engine.effort.budget or 0) // 4, _MOST_CHECKED)
+    count = min((budget or engine.budget) // 4, _MOST_CHECKED)
     if engine.evaluator.vectorised:
         count = min(count, int(work.SECONDS / _seconds(engine)[1]))
     return max(count, engine.effort.replications)
@@ -50,10 +50,9 @@ def scoring_replications(engine: Engine, budget: int | None) -> int:
 
 def affordable_share(engine: Engine) -> float:
     """Return the share of a replication's length at which the default budget takes seconds."""
-    problem, budget = engine.problem, engine.effort.budget
-    if problem.effort.budget or not (budget and isinstance(problem.length, SteadyState)):
+    if engine.problem.effort.budget or not isinstance(engine.problem.length, SteadyState):
         return 1.0
-    share = engine.hardware.breadth * work.SECONDS / (budget * engine.seconds_each())
+    share = engine.hardware.breadth * work.SECONDS / (engine.budget * engine.seconds_each())
     return 1.0 if share > 0.5 else max(_LEAST_SHARE, share)
 
 

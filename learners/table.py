@@ -28,9 +28,8 @@ from learners.search import (
     trust_region,
 )
 
-AUTO = Learner("auto", auto.run, heeds_constraints=True)
 _SHIPPED = (
-    AUTO,
+    Learner("auto", auto.run, heeds_constraints=True, portfolio=True),
     Learner("select", select.run, heeds_constraints=True),
     Learner("automata", automata.run),
     Learner("annealing", annealing.run),

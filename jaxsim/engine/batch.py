@@ -42,14 +42,21 @@ class Engine:
             return FunctionEvaluator(self.problem.simulator.function, self.problem)
         return CompiledEvaluator(self.problem, self.hardware, self.memory or self.hardware.memory)
 
-    @cached_property
+    @property
     def effort(self) -> Effort:
-        """The problem's own, with a budget, and widened to fill an accelerator that can run it."""
-        effort = self.problem.effort
-        if not self.evaluator.vectorised:
-            return effort
-        budget = effort.budget or work.default_budget(self.problem, self.seconds_each())
-        return replace(effort, budget=budget).widened(self.hardware.breadth)
+        """The problem's own, widened to fill an accelerator that can run it."""
+        return self.problem.effort.widened(self._breadth)
+
+    @cached_property
+    def budget(self) -> int:
+        """The replications of a default search: those declared, or else what the work allows."""
+        if self.problem.effort.budget or not self.evaluator.vectorised:
+            return self._breadth * self.problem.budget
+        return self._breadth * work.default_budget(self.problem, self.seconds_each())
+
+    @property
+    def _breadth(self) -> int:
+        return self.hardware.breadth if self.evaluator.vectorised else 1
 
     def seconds_each(self, *, alone: bool = False) -> float:
         """Estimate a replication's time on two cores: in a search, or for one decision `alone`."""

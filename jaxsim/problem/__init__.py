@@ -16,7 +16,7 @@ from jaxsim.problem.policies import (
 )
 from jaxsim.problem.problem import Family, Heuristic, Model, Plan, Problem, as_problem
 from jaxsim.problem.process import Control, Controlled, DecisionProcess, Transition
-from jaxsim.problem.question import ask, asked_like, posed
+from jaxsim.problem.question import advised, ask, asked_like, posed
 from jaxsim.problem.simulator import GridSimulator, Metrics, PlainFunction, Ratio, Simulator, Sums
 from jaxsim.problem.solver import Exact, Solution
 from jaxsim.problem.space.bounds import on_bounds
@@ -53,6 +53,7 @@ __all__ = [
     "Sums",
     "Transition",
     "Wrapper",
+    "advised",
     "as_problem",
     "ask",
     "asked_like",

@@ -59,6 +59,11 @@ def asked_like(problem: Problem, plan: Plan) -> Plan:
     return Plan(own, plan.decision, plan.details, plan.meaning)
 
 
+def advised(problem: Problem, heuristic: str, /, **settings: Any) -> Plan:
+    """Return what a heuristic advises, with the objective and the constraints of `problem`."""
+    return asked_like(problem, problem.plan(heuristic, **settings))
+
+
 @dataclass(frozen=True)
 class _Values:
     """A solver's values, where a bare number is that of its own objective and not the new one."""

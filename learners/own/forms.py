@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsim.core.errors import InputError
-from jaxsim.problem import Plan, Problem, Space, asked_like
+from jaxsim.problem import Plan, Problem, Space, advised
 from learners.answer import Answer
 from learners.control.interface import ControlLearner
 from learners.control.network import feature_count
@@ -60,7 +60,7 @@ def from_heuristic(name: str, problem: Problem) -> Learner:
     rule = problem.heuristics[name].rule
 
     def run(job: Job, **settings: Any) -> list[Answer]:
-        plan = asked_like(job.problem, job.problem.plan(name, **settings))
+        plan = advised(job.problem, name, **settings)
         notes = (f"This means: {plan.meaning}.",) if plan.meaning else ()
         return [Answer(plan, notes, plan.details)] * len(job.runs)
 

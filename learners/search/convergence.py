@@ -13,6 +13,7 @@ from learners.search.trial import Trial
 EARLIER = 0.6  # of a stage's spending
 
 _MATTERS, _UPSET, _UNRESOLVED = 0.005, 0.02, 0.04  # of the value
+_PER_COORDINATE, _PER_CONSTRAINED = 100, 3000  # replications; noise does not cancel against a limit
 
 
 def warnings(job: Job, way: NDArray[Any], descents: list[Descent], budget: int) -> dict[str, str]:
@@ -51,11 +52,12 @@ def warnings(job: Job, way: NDArray[Any], descents: list[Descent], budget: int) 
             "the objective is the same for decisions far apart, so the search had nothing to "
             "follow: give a start where it is not, or narrower bounds"
         )
-    least = best.frame.freedom * max(100, 12 * best.frame.freedom)  # replications
-    if best.stop is None and (job.budget or 0) < least:
+    freedom, constrained = best.frame.freedom, bool(job.problem.constraints)
+    least = freedom * max(_PER_CONSTRAINED if constrained else _PER_COORDINATE, 12 * freedom)
+    if (best.stop is None or constrained) and (job.budget or 0) < least:
         found["small_budget"] = (
-            f"the budget is too small to tell, for {best.frame.freedom} coordinates: give at "
-            f"least {least:,}"
+            f"the budget is too small to tell, for {freedom} coordinates"
+            f"{' under constraints' * constrained}: give at least {least:,}"
         )
     return _worded(found)
 

@@ -19,7 +19,7 @@ def test_the_default_budget_counts_steps_warmup_and_the_cost_of_a_step():
     def budget(nanoseconds, duration, warmup):
         effort, length = jaxsim.Effort(step_nanoseconds=nanoseconds), jaxsim.SteadyState(1, 0)
         problem = jaxsim.Problem(BOWL.simulator, BOWL.space, BOWL.objective, length, effort=effort)
-        return Engine(problem, duration, warmup).effort.budget
+        return Engine(problem, duration, warmup).budget
 
     assert budget(2, 30_000, 20_000) == pytest.approx(work.SECONDS / 1e-4, rel=1e-3)
     assert budget(4, 30_000, 20_000) == pytest.approx(budget(2, 30_000, 70_000), abs=1)

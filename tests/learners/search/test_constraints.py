@@ -133,3 +133,18 @@ def test_a_loss_that_was_never_seen_is_not_passed_in_silence():
     text = str(learners.optimize(problem))
     assert "barring an event rarer than 1 in 167 replications" in text
     assert "Warning: per_cent was 0 in every replication" in text
+
+
+def test_a_budget_too_small_for_a_chance_constraint_is_named():
+    def day(d, seed):  # the optimum is 16.68, and 2,000 calls end at 18 to 27
+        short = np.random.default_rng(seed).exponential(10) > d["n"] * d["x"]
+        return {"cost": 3 * d["n"] + d["x"], "short": short}
+
+    space = jaxsim.joint(jaxsim.integers("n", 1, 9), jaxsim.reals("x", 0, np.inf))
+    problem = jaxsim.from_function(
+        day, space, COST, start={"n": 5, "x": 20}, constraints=["short<=0.1"]
+    )
+    assert "2 coordinates under constraints: give at least 6,000" in str(learners.optimize(problem))
+    ample = learners.optimize(problem, budget=40_000)
+    assert ample.feasible == [True]
+    assert 16.68 < ample.value.mean[0] < 1.06 * 16.68

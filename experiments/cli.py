@@ -1,6 +1,8 @@
 """The arguments of the command line. Each command's work is in `commands`, imported late so
 that `--help` answers at once."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +11,8 @@ import typer
 from typer import Argument, Option
 
 from experiments.encoding import spell_out_missing_characters
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # importing and tracing make many, and free few
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -291,6 +295,8 @@ def reproduce(
 def main() -> None:
     """Bad input ends with status 2, and a failure of the work with 1; neither has a traceback."""
     spell_out_missing_characters()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # the last collection would take half a second
     try:
         app(prog_name="simoptax")
     except Exception as error:

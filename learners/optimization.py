@@ -12,7 +12,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.generator import fold_in
 from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
 from jaxsim.engine.batch import Engine
-from jaxsim.engine.evaluation import evaluate
+from jaxsim.engine.evaluation import compiling, evaluate
 from jaxsim.engine.evaluator import Progress
 from jaxsim.engine.results import Evaluation
 from jaxsim.problem import Model, Plan, Problem, advised, ask
@@ -140,25 +140,26 @@ def optimize(
         Engine(problem, duration, warmup, memory), found, budget, seconds, baselines
     )
     engine, current = allowed.engine, None if baseline is None else baselines["baseline"].decision
-    [(answer, run)] = search(
-        engine,
-        learner,
-        settings,
-        budget=allowed.budget,
-        seed=seed,
-        progress=pace.until(began + _SEARCH_ENDS * seconds, progress) if seconds else progress,
-        baseline=current,
-        stoppable=True,
-    )
+    count = allowed.replications or pace.scoring_replications(engine, budget)
+    likely = [Plan(problem, problem.space.middle())] * (found.counts != EPOCHS)
+    with compiling(engine, [*likely, *baselines.values()], count):
+        [(answer, run)] = search(
+            engine,
+            learner,
+            settings,
+            budget=allowed.budget,
+            seed=seed,
+            progress=pace.until(began + _SEARCH_ENDS * seconds, progress) if seconds else progress,
+            baseline=current,
+            stoppable=True,
+        )
     if answer.details.get("stopped") == "interrupt" and found.counts != EPOCHS:
-        brief = pace.within(engine, _AFTER_CTRL_C, 1, 1 + len(baselines))
-        allowed = allowed._replace(replications=brief.replications)
+        count = pace.within(engine, _AFTER_CTRL_C, 1, 1 + len(baselines)).replications or count
 
     def score(plan: Plan, replications: int) -> Evaluation:
         lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
         return evaluate(*plan, replications=replications, seed=seed, **lengths)
 
-    count = allowed.replications or pace.scoring_replications(engine, budget)
     scored = score(answer.plan, count)
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
     if found.portfolio and baseline is not None and report.beats(others["baseline"][1], scored):

@@ -1,7 +1,7 @@
 """The engine: candidates × replications of one problem, by whichever evaluator runs it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -133,13 +133,29 @@ class Engine:
             varying: whether batches of many other sizes will follow, so that few compiled shapes
                 matter more than the best fit.
         """
+        request = self._request(decisions, keys, replications, output, counted, varying)
+        return self.evaluator.run(request, progress)
+
+    def compile(self, decisions: NDArray[Any], replications: range, output: Output) -> None:
+        """Compile what `run` needs for candidates [N, D] on common random numbers."""
+        keys = root_key(0, Purpose.REPORT)[None]
+        self.evaluator.compile(self._request(decisions[None], keys, replications, output))
+
+    def _request(
+        self,
+        decisions: NDArray[Any],
+        keys: Array,
+        replications: range,
+        output: Output | None,
+        counted: ArrayLike | None = None,
+        varying: bool = False,
+    ) -> Request:
         decisions = np.asarray(decisions, self.problem.space.dtype)
         counts = np.broadcast_to(decisions.shape[1] if counted is None else counted, len(decisions))
         output, plan = output or (self.problem.objective.name,), self.schedule(decisions)
         shape = Batch(len(decisions), decisions.shape[1], len(replications))
         shape = (self.usual or coarsened(shape)) if varying else shape
-        request = Request(decisions, keys, replications, counts, output, plan, shape)
-        return self.evaluator.run(request, progress)
+        return Request(decisions, keys, replications, counts, output, plan, shape)
 
     def measure(
         self,

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.generator import GENERATOR
-from jaxsim.engine.calls import Call, Calls
+from jaxsim.engine.calls import Call, Calls, Indices
 from jaxsim.engine.evaluator import ADVICE, Progress, Request, raise_faults
 from jaxsim.engine.hardware import Hardware
 from jaxsim.engine.layout import Batch, choose_layout
@@ -61,49 +61,57 @@ class CompiledEvaluator:
                 raise InputError(f"{name} has several values: use one of {', '.join(scalars)}")
         return shapes
 
+    def compile(self, request: Request) -> None:
+        _, arguments = next(self._calls(request)[2])
+        run_call.lower(**arguments).compile()
+
     def run(self, request: Request, progress: Progress | None) -> Outcome:
+        live, plan, calls = self._calls(request)
+        running = ((call, run_call(**arguments)) for call, arguments in calls)
+        outcome = jax.tree.map(plan.arrange, _collect(_ahead(running), plan.rows, progress))
+        raise_faults(outcome, request.decisions[live])
+        if len(live) == (groups := len(request.decisions)):
+            return outcome
+        stand_ins = np.searchsorted(live[:-1], np.arange(groups))  # for a live group, itself
+        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
+
+    def _calls(self, request: Request) -> tuple[Indices, Calls, Iterator[tuple[Call, Any]]]:
+        """Return the groups that are run, their calls, and each call with its arguments."""
         decisions, keys, replications, counted, output, schedule, shape = request
         block, length, own_warmup = schedule
         held, returned = self._shapes(block)
         for name in set(output) - returned.metrics.keys() if isinstance(output, tuple) else ():
             raise unknown("metric", name, returned.metrics)
         lanes = self.memory // (2 * _bytes(held) + 4 * _bytes(returned))
-        batch = Batch(len(decisions), decisions.shape[1], len(replications))
         simulator, layout = choose_layout(self.problem, shape, lanes, self.hardware)
         # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
-        live = np.flatnonzero(counted) if counted.any() else np.arange(batch.groups)
-        calls = Calls(batch._replace(groups=len(live)), layout)
+        live = np.flatnonzero(counted) if counted.any() else np.arange(len(decisions))
+        calls = Calls(Batch(len(live), decisions.shape[1], len(replications)), layout)
         by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
         own: Any = np.s_[:, :1] if layout.wide else np.s_[:, :]  # rows that need their decisions
         if by_chunk.shape[:2] == (1, 1):
             own = np.s_[:: layout.tiles_per_device, :1]
 
-        def dispatch(call: Call) -> tuple[Call, Outcome]:
+        def arguments(call: Call) -> tuple[Call, dict[str, Any]]:
             group, warmup, call_length = live[call.group], None, length
             if own_warmup is not None:
                 warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
                 call_length = length._replace(warmup=int(warmup.max()) * length.segment)
-            return call, run_call(
-                simulator,
-                by_chunk[group[own], call.chunk[own]],
-                key_data[group],
-                (replications.start + call.replication).astype(np.uint32),
-                warmup,
-                call_length,
-                call.tiles_used,
-                layout=layout,
-                block=block,
-                objective=self.problem.objective.name,
-                output=output,
-            )
+            return call, {
+                "simulator": simulator,
+                "decisions": by_chunk[group[own], call.chunk[own]],
+                "keys": key_data[group],
+                "indices": (replications.start + call.replication).astype(np.uint32),
+                "own_warmup": warmup,
+                "length": call_length,
+                "tiles_used": call.tiles_used,
+                "layout": layout,
+                "block": block,
+                "objective": self.problem.objective.name,
+                "output": output,
+            }
 
-        by_row = _collect(_ahead(map(dispatch, calls)), calls.rows, progress)
-        outcome = jax.tree.map(calls.arrange, by_row)
-        raise_faults(outcome, decisions[live])
-        if len(live) == batch.groups:
-            return outcome
-        stand_ins = np.searchsorted(live[:-1], np.arange(batch.groups))  # for a live group, itself
-        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
+        return live, calls, map(arguments, calls)
 
 
 @partial(jax.jit, static_argnames="block")

@@ -3,7 +3,9 @@
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -24,7 +26,7 @@ from jaxsim.engine.evaluator import Progress, samples_of
 from jaxsim.engine.results import Evaluation
 from jaxsim.engine.schedule import Schedule
 from jaxsim.engine.verdicts import verdicts
-from jaxsim.problem import Model, Problem, Ratio, SteadyState, as_problem
+from jaxsim.problem import Model, Plan, Problem, Ratio, SteadyState, as_problem
 from jaxsim.random.stream import Purpose, root_key
 
 MAX_SAMPLES = 1 << 27
@@ -58,9 +60,7 @@ def evaluate(
     """
     problem = as_problem(model)
     rows = problem.space.check(decisions)
-    engine = Engine(problem, duration, warmup)
-    memory = memory or engine.hardware.memory
-    engine = replace(engine, memory=max(1, memory // 2))
+    engine, memory = _with_room_for_results(Engine(problem, duration, warmup, memory))
     count = replications or min(engine.effort.replications, max(2, MAX_SAMPLES // len(rows)))
     if len(rows) * count > MAX_SAMPLES:
         raise InputError(
@@ -118,6 +118,32 @@ def evaluate(
         details=details,
         verdicts=found,
     )
+
+
+def _with_room_for_results(engine: Engine) -> tuple[Engine, int]:
+    """Return the engine with half of its memory cap, and the whole cap."""
+    memory = engine.memory or engine.hardware.memory
+    return replace(engine, memory=max(1, memory // 2)), memory
+
+
+@contextmanager
+def compiling(engine: Engine, plans: Sequence[Plan], replications: int) -> Iterator[None]:
+    """Compile the evaluation of each plan in another thread, while the block runs.
+
+    It only fills JAX's cache, so a mistake is left for `evaluate` to raise.
+    """
+
+    def compile_(plan: Plan) -> None:
+        own, _ = _with_room_for_results(replace(engine, problem=plan.problem))
+        own.compile(np.asarray(plan.decision)[None], range(replications), "everything")
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        for plan in plans:
+            pool.submit(compile_, plan)
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _run_length(problem: Problem, plan: Schedule, denominators: list[float]) -> dict[str, Any]:

@@ -43,6 +43,9 @@ class Evaluator(Protocol):
     def result_bytes(self, block: int) -> int:
         """Return the size of all the metrics of one replication."""
 
+    def compile(self, request: Request) -> None:
+        """Do what the first `run` of such a request would do before it simulates."""
+
     def run(self, request: Request, progress: Progress | None) -> Outcome:
         """Return every leaf on the host, as [groups, candidates, replications, …]."""
 

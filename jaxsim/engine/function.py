@@ -36,6 +36,9 @@ class FunctionEvaluator:
     def result_bytes(self, block: int) -> int:
         return 8 * max(1, len(self._names))
 
+    def compile(self, request: Request) -> None:
+        pass
+
     def run(self, request: Request, progress: Progress | None) -> Outcome:
         decisions, keys, replications, counted, output, *_ = request
         results, total = {}, counted.sum() * len(replications)

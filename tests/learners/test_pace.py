@@ -1,7 +1,9 @@
 """Budgets that follow the work, a limit in seconds, Ctrl-C, and the progress that is shown."""
 
 import itertools
+import threading
 
+import jax
 import pytest
 
 import jaxsim
@@ -92,3 +94,19 @@ def test_progress_moves_after_the_work():
     learners.optimize(problem, learner, budget=100, progress=lambda x: seen.append((x, len(calls))))
     assert [100 * share for share, _ in seen] == pytest.approx([count for _, count in seen])
     assert len(seen) == 50
+
+
+def test_the_report_is_compiled_beside_the_search_and_not_again():
+    problem, compilers = load_scenario("flow-line").replace(max_buffer=130).problem(), []
+
+    def note(event, seconds, fun_name=""):
+        if event.endswith("backend_compile_duration") and "run_call" in fun_name:
+            compilers.append(threading.current_thread() is threading.main_thread())
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        learners.optimize(problem, budget=4000)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert sorted(compilers) == [False, True]

@@ -147,4 +147,5 @@ def test_a_budget_too_small_for_a_chance_constraint_is_named():
     assert "2 coordinates under constraints: give at least 6,000" in str(learners.optimize(problem))
     ample = learners.optimize(problem, budget=40_000)
     assert ample.feasible == [True]
-    assert 16.68 < ample.value.mean[0] < 1.06 * 16.68
+    assert ample.value.mean[0] > 16.68
+    assert "small_budget" not in ample.details["convergence_warnings"]

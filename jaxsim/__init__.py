@@ -14,6 +14,8 @@ from jaxsim.core.statistics import Estimate
 from jaxsim.engine.devices import use_all_cores
 from jaxsim.engine.evaluation import evaluate, simulate
 from jaxsim.engine.results import Evaluation
+from jaxsim.events.event import Branch, Event
+from jaxsim.events.model import event_model
 from jaxsim.exact.solving import solve
 from jaxsim.models.airline.model import Airline, FareClass
 from jaxsim.models.hedging.model import Hedging, Market
@@ -21,6 +23,8 @@ from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.heuristics import age_replacement
 from jaxsim.models.maintenance.model import Maintenance
 from jaxsim.models.maintenance.system import Product
+from jaxsim.models.network.model import Network
+from jaxsim.models.network.station import Station
 from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.testbed.model import Classic
 from jaxsim.models.transfer_line.model import Machine, TransferLine
@@ -63,6 +67,7 @@ from jaxsim.random.stream import Stream
 
 __all__ = [
     "Airline",
+    "Branch",
     "Classic",
     "Constant",
     "Constraint",
@@ -73,6 +78,7 @@ __all__ = [
     "Erlang",
     "Estimate",
     "Evaluation",
+    "Event",
     "Exact",
     "Exponential",
     "FareClass",
@@ -85,6 +91,7 @@ __all__ = [
     "Machine",
     "Maintenance",
     "Market",
+    "Network",
     "NoExactSolution",
     "NoVarianceWarning",
     "Normal",
@@ -98,6 +105,7 @@ __all__ = [
     "SimulationError",
     "Simulator",
     "Solution",
+    "Station",
     "SteadyState",
     "Stream",
     "Tabular",
@@ -112,6 +120,7 @@ __all__ = [
     "choices",
     "controlled",
     "evaluate",
+    "event_model",
     "from_function",
     "integers",
     "joint",

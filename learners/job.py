@@ -169,7 +169,7 @@ class Job:
                 mean nothing, and cost nothing.
             varying: whether batches of many other sizes will follow.
         """
-        batch = np.asarray(decisions)
+        batch = self.problem.stability.repaired(np.asarray(decisions))
         count = np.asarray(batch.shape[1] if counted is None else counted)
         before = self.left
         self._meter(count * replications, self.steps(batch))

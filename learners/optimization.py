@@ -78,10 +78,10 @@ def search(
             raise
         answers = [_so_far(job, run, timed) for run in meters]
     answers = guarantee.unless_refuted(engine.problem, answers)
-    answers = [answer.written_out() for answer in answers]
+    answers = [answer._replace(plan=answer.plan.stable()).written_out() for answer in answers]
     results = list(zip(answers, job.runs, strict=True))
     for answer, run in results:
-        run.trace[:] = [point for point in run.trace if point[0] < run.spent]
+        run.trace[:] = [(spent, plan.stable()) for spent, plan in run.trace if spent < run.spent]
         run.trace.append((run.spent, answer.plan))
     return results
 

@@ -41,13 +41,14 @@ def evaluate(
     **options: Any,
 ) -> None:
     problem, decisions = _gather(scenario, typed, file, policy, question)
-    if not decisions:
+    if not decisions and problem.space.size != 1:
         raise jaxsim.InputError(
             f"nothing to evaluate: give --decision with {problem.space.dimension} numbers "
             f"({problem.space.name}), or --decisions with a file"
         )
     with progress_bar("Simulating") as progress:
-        result = jaxsim.evaluate(problem, np.vstack(decisions), progress=progress, **options)
+        rows = np.vstack(decisions) if decisions else None
+        result = jaxsim.evaluate(problem, rows, progress=progress, **options)
     print_result(result, as_json)
 
 

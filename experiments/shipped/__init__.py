@@ -1,10 +1,11 @@
 """The systems of the papers and of the test bed, by name. Each module holds one model's."""
 
-from experiments.shipped import flights, inventory, lines, maintenance, plants, testbed
+from experiments.shipped import flights, inventory, lines, maintenance, networks, plants, testbed
 from experiments.shipped.scenario import Scenario
 
 SHIPPED: dict[str, Scenario] = {
     **lines.SCENARIOS,
+    **networks.SCENARIOS,
     **maintenance.SCENARIOS,
     **plants.SCENARIOS,
     **flights.SCENARIOS,

@@ -14,7 +14,7 @@ from jaxsim.checker.traces import as_floats
 from jaxsim.core.errors import InputError
 from jaxsim.core.generator import fold_in
 from jaxsim.engine.schedule import schedule
-from jaxsim.problem import Problem, Ratio, Simulator, show
+from jaxsim.problem import Fault, Problem, Ratio, Simulator, as_flag, show
 from jaxsim.random.stream import Stream
 
 _MAX_STEPS = 2048
@@ -65,7 +65,7 @@ def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
             if metric == name or blocks == length.blocks:
                 message = f"the metric {metric!r} is NaN or infinite: look for a division by zero"
                 at_end[message] = _not_finite(value)
-        return flags, jax.tree.map(jnp.any, at_end)
+        return flags, {k: f if isinstance(f, Fault) else jnp.any(f) for k, f in at_end.items()}
 
     run = jax.jit(jax.vmap(replication, (None, 0, 0)))
     lanes = decisions.repeat(_REPLICATIONS, 0)
@@ -74,9 +74,11 @@ def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
     if found:
         step, lane, message = min(found)
         raise InputError(f"decision [{show(lanes[lane])}], step {step + 1}: {message}")
-    for message, flags in at_end.items():
-        if flags.any():
-            raise InputError(f"decision [{show(lanes[flags.argmax()])}]: {message}")
+    for message, fault in at_end.items():
+        if (flags := as_flag(fault)).any():
+            lane = flags.argmax()
+            message = fault.message((lane,)) if isinstance(fault, Fault) else message
+            raise InputError(f"decision [{show(lanes[lane])}]: {message}")
 
 
 def _not_finite(tree: Any) -> Array:

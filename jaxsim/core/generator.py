@@ -27,7 +27,11 @@ def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
     On a CPU, JAX runs the rounds as a loop with a pass over memory in each. Written out, they
     fuse into one kernel that is about three times as fast. The bits are the same.
     """
-    first, second = key_words(key)
+    return threefry_words(*key_words(key), counter)
+
+
+def threefry_words(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
+    """The same for a key that is given as its two words."""
     schedule = (first, second, first ^ second ^ 0x1BD11BDA)
     x, y = first, second + counter
     for group in range(1, 6):

@@ -65,10 +65,11 @@ def _rounded_up(time: float) -> str:
 def _drift(engine: Engine, decisions: NDArray[Any], names: list[str]) -> DriftWarning | None:
     if not names:
         return None
+    warmup = f"give a longer warmup, such as {_rounded_up(3 * sum(engine.times(decisions)))}"
+    remedy = next(filter(None, map(engine.problem.stability.doubt, decisions)), warmup)
     return DriftWarning(
         f"{names[0]} differs between the halves of the measured period, so the system had "
-        "not settled and the intervals may be off: give a longer warmup, such as "
-        f"{_rounded_up(3 * sum(engine.times(decisions)))}."
+        f"not settled and the intervals may be off: {remedy}."
     )
 
 

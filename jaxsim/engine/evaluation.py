@@ -36,7 +36,7 @@ MAX_SAMPLES = 1 << 27
 @checked
 def evaluate(
     model: Model | Problem,
-    decisions: ArrayLike | Mapping[str, Any],
+    decisions: ArrayLike | Mapping[str, Any] | None = None,
     *,
     replications: Annotated[Count, Field(ge=2)] | None = None,
     duration: Positive | None = None,
@@ -49,6 +49,7 @@ def evaluate(
     """Simulate one decision or many, and estimate each metric with a 95% interval.
 
     Args:
+        decisions: shape [N, D], or [D] for one. A space of a single decision needs none.
         replications: of each decision. This and the next two default to the model's own.
         duration: the measured time of one replication, at the model's usual pace of steps. The
             result states the time that they took.
@@ -59,7 +60,8 @@ def evaluate(
             default 512 MiB, or a quarter of an accelerator's memory.
     """
     problem = as_problem(model)
-    rows = problem.space.check(decisions)
+    rows = problem.space.only() if decisions is None else problem.space.check(decisions)
+    problem.stability.check(rows)
     engine, memory = _with_room_for_results(Engine(problem, duration, warmup, memory))
     count = replications or min(engine.effort.replications, max(2, MAX_SAMPLES // len(rows)))
     if len(rows) * count > MAX_SAMPLES:
@@ -84,10 +86,10 @@ def evaluate(
         report = progress and _within(progress, first, len(rows[part]), len(rows))
         outcome = engine.run(batch, keys, range(count), "everything", report)
         outcome = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]) if x.size else x, outcome)
-        objective = outcome.metrics[problem.objective.name]
-        samples[part] = samples_of(objective)[0]
-        if isinstance(objective, Ratio):
-            denominators += np.mean(objective.denominator[0], -1, float).tolist()
+        samples[part] = samples_of(outcome.metrics[problem.objective.name])[0]
+        timed = outcome.metrics[problem.simulator.timed_by or problem.objective.name]
+        if isinstance(timed, Ratio):
+            denominators += np.mean(timed.denominator[0], -1, float).tolist()
         parts.append({k: Estimate.of(samples_of(m)[0], 1) for k, m in outcome.metrics.items()})
         by_constraint = [
             verdicts(c, samples_of(outcome.metrics[c.metric])[0], c.metric in problem.certain)

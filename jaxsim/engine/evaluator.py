@@ -13,7 +13,7 @@ from jaxsim.core.statistics import linearise
 from jaxsim.engine.layout import Batch
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
-from jaxsim.problem import Ratio, show
+from jaxsim.problem import Fault, Ratio, as_flag, show
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
@@ -72,7 +72,9 @@ def raise_faults(outcome: Outcome, decisions: NDArray[Any]) -> None:
             if not np.isfinite(leaf).all():
                 remedy = "look for a division by zero, or use units that keep numbers smaller"
                 faults[f"{name} is NaN or infinite: {remedy}; {ADVICE}"] = ~np.isfinite(leaf)
-    for message, flags in faults.items():
-        if flags.any():
-            group, candidate = np.argwhere(flags)[0][:2]
-            raise SimulationError(f"decision [{show(decisions[group, candidate])}]: {message}")
+    for message, fault in faults.items():
+        if (flags := as_flag(fault)).any():
+            lane = tuple(np.argwhere(flags)[0])
+            message = fault.message(lane) if isinstance(fault, Fault) else message
+            which = f"decision [{show(decisions[lane[:2]])}]: " if decisions.size else ""
+            raise SimulationError(f"{which}{message}")

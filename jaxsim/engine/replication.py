@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsim.core.generator import fold_in, key_words, wrap_key
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.engine.schedule import Length
-from jaxsim.problem import Metrics, Ratio, Simulator, Sums
+from jaxsim.problem import Metrics, Ratio, Simulator, Sums, as_flag
 from jaxsim.random.stream import Stream
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _START = 1 << 31  # numbers the key of the initial state, out of reach of the bl
 class Outcome(NamedTuple):
     metrics: Metrics
     first_half: Metrics  # of the measured period, to look for drift
-    faults: dict[str, Array]
+    faults: dict[str, Any]
 
 
 def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> Any:
@@ -205,7 +205,7 @@ class Replicator(Pytree):
         metrics, _, faults = replicate(
             self.simulator, decision, key, None, self.length, self.block, fixed=self.fixed
         )
-        failed = jnp.any(jnp.array([False, *(flag.any() for flag in faults.values())]))
+        failed = jnp.any(jnp.array([False, *(as_flag(f).any() for f in faults.values())]))
         return {
             name: jnp.where(failed, jnp.nan, m[0] / m[1] if isinstance(m, Ratio) else m)
             for name, m in metrics.items()

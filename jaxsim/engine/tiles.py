@@ -16,7 +16,7 @@ from jaxsim.engine.evaluator import Output
 from jaxsim.engine.layout import Layout
 from jaxsim.engine.replication import MANY_KEYS, Outcome, replicate
 from jaxsim.engine.schedule import Length
-from jaxsim.problem import GridSimulator, Ratio, Simulator
+from jaxsim.problem import Fault, GridSimulator, Ratio, Simulator
 
 
 @cache
@@ -28,7 +28,9 @@ def _select(outcome: Outcome, objective: str, output: Output) -> Outcome:
     """Drop what was not asked for; the compiler then drops the work behind it."""
     if output != "everything":
         names = (objective,) if output == "gradient" else output
-        return Outcome({name: outcome.metrics[name] for name in names}, {}, outcome.faults)
+        faults = outcome.faults.items()
+        grave = {k: f for k, f in faults if not isinstance(f, Fault) or f.stops_searches}
+        return Outcome({name: outcome.metrics[name] for name in names}, {}, grave)
     rank = _rank(outcome.metrics[objective])
     scalars = {name: m for name, m in outcome.first_half.items() if _rank(m) == rank}
     return Outcome(OrderedDict(outcome.metrics), scalars, outcome.faults)  # JAX would sort a dict

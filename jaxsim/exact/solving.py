@@ -35,6 +35,7 @@ def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
         details = {**best.details, "exact": {"proven": best.proven}, "on_bounds": places}
     else:
         rows = problem.space.check(decisions)
+        problem.stability.check(rows)
         values, notes, details = [_metrics(problem, row) for row in rows], ("Exact values.",), {}
     metrics = {k: Estimate(*[np.array([v[k] for v in values], float)] * 3) for k in values[0]}
     value = metrics.pop(problem.objective.name)
@@ -122,7 +123,8 @@ def _solution(problem: Problem, most: int) -> Solution:
 
 @lru_cache(maxsize=8)
 def _enumerated(problem: Problem) -> Solution:
-    valued = ((decision, _metrics(problem, decision)) for decision in problem.space.enumerate())
+    stable = (x for x in problem.space.enumerate() if not problem.stability.reason(x))
+    valued = ((decision, _metrics(problem, decision)) for decision in stable)
     feasible = (pair for pair in valued if all_met(_verdicts(problem, pair[1])))
     sign, name = problem.objective.sign, problem.objective.name
     if (best := max(feasible, key=lambda pair: sign * pair[1][name], default=None)) is None:

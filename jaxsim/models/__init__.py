@@ -4,6 +4,7 @@ from jaxsim.models.airline.model import Airline
 from jaxsim.models.hedging.model import Hedging
 from jaxsim.models.inventory.model import Inventory
 from jaxsim.models.maintenance.model import Maintenance
+from jaxsim.models.network.model import Network
 from jaxsim.models.tabular.model import Tabular
 from jaxsim.models.testbed.model import Classic
 from jaxsim.models.transfer_line.model import TransferLine
@@ -11,6 +12,7 @@ from jaxsim.problem import Model
 
 MODELS: dict[str, type[Model]] = {
     "transfer_line": TransferLine,
+    "network": Network,
     "maintenance": Maintenance,
     "tabular": Tabular,
     "hedging": Hedging,

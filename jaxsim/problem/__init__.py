@@ -17,12 +17,22 @@ from jaxsim.problem.policies import (
 from jaxsim.problem.problem import Family, Heuristic, Model, Plan, Problem, as_problem
 from jaxsim.problem.process import Control, Controlled, DecisionProcess, Transition
 from jaxsim.problem.question import advised, ask, asked_like, posed
-from jaxsim.problem.simulator import GridSimulator, Metrics, PlainFunction, Ratio, Simulator, Sums
+from jaxsim.problem.simulator import (
+    Fault,
+    GridSimulator,
+    Metrics,
+    PlainFunction,
+    Ratio,
+    Simulator,
+    Sums,
+    as_flag,
+)
 from jaxsim.problem.solver import Exact, Solution
 from jaxsim.problem.space.bounds import on_bounds
 from jaxsim.problem.space.builders import choices, integers, joint, reals
 from jaxsim.problem.space.part import show
 from jaxsim.problem.space.space import MAX_ENUMERATED, Space
+from jaxsim.problem.stability import Stability
 from jaxsim.problem.wrappers import Wrapper
 
 __all__ = [
@@ -35,6 +45,7 @@ __all__ = [
     "Effort",
     "Exact",
     "Family",
+    "Fault",
     "GridSimulator",
     "Heuristic",
     "Horizon",
@@ -49,11 +60,13 @@ __all__ = [
     "Simulator",
     "Solution",
     "Space",
+    "Stability",
     "SteadyState",
     "Sums",
     "Transition",
     "Wrapper",
     "advised",
+    "as_flag",
     "as_problem",
     "ask",
     "asked_like",

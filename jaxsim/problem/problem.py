@@ -17,6 +17,7 @@ from jaxsim.problem.process import Control
 from jaxsim.problem.simulator import Simulator
 from jaxsim.problem.solver import Exact
 from jaxsim.problem.space.space import Space
+from jaxsim.problem.stability import ALWAYS_STABLE, Stability
 from jaxsim.problem.wrappers import ByName, UntilTime
 
 
@@ -71,6 +72,7 @@ class Problem:
         effort: how hard to run the problem by default, number by number.
         family: the policy family of the decisions, unless that is simply the problem's own.
         families: those that the model has beside tables and networks.
+        stability: which decisions have no steady state, as far as the model knows.
     """
 
     simulator: Simulator
@@ -87,6 +89,7 @@ class Problem:
     constraints: tuple[Constraint, ...]
     family: Family | None
     families: tuple[Family, ...]
+    stability: Stability
 
     def __init__(
         self,
@@ -108,6 +111,7 @@ class Problem:
         effort: Effort | None = None,
         family: Family | None = None,
         families: Sequence[Family] = (),
+        stability: Stability = ALWAYS_STABLE,
     ) -> None:
         effort = effort or Effort()
         effort = effort if replications is None else effort.scaled_to(replications)
@@ -126,6 +130,7 @@ class Problem:
             constraints=as_constraints(constraints),
             family=family,
             families=tuple(families),
+            stability=stability,
         )
 
     @property
@@ -230,6 +235,11 @@ class Plan(_Pair):
         plan = super().__new__(cls, problem, decision)
         plan.details, plan.meaning = details or {}, meaning
         return plan
+
+    def stable(self) -> "Plan":
+        """Return the plan with the decision that a search simulates in place of an unstable one."""
+        decision = self.problem.stability.repaired(np.asarray(self.decision))
+        return Plan(self.problem, decision, self.details, self.meaning)
 
 
 class Model(Spec):

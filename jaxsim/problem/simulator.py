@@ -1,6 +1,6 @@
 """The first interface: a pure simulator of one replication of one decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -29,6 +29,37 @@ class Ratio(NamedTuple):
 Metrics = dict[str, Array | Ratio]
 
 
+class Fault(Pytree):
+    """One of many faults, in place of a flag for each.
+
+    Attributes:
+        code: 0, or the number from 1 of the message that applies.
+        values: numbers to show with it, one for each of `labels`.
+        stops_searches: False where the metrics still hold, so that only a report need raise it.
+    """
+
+    code: Any
+    messages: tuple[str, ...] = static()
+    values: Any = None
+    labels: tuple[str, ...] = static(default=())
+    stops_searches: bool = static(default=True)
+
+    def message(self, lane: tuple[int, ...]) -> str:
+        values = () if self.values is None else self.values[lane]
+        return with_values(self.messages[self.code[lane] - 1], self.labels, values)
+
+
+def as_flag(fault: Any) -> Any:
+    return fault.code != 0 if isinstance(fault, Fault) else fault
+
+
+def with_values(message: str, labels: Sequence[str], values: Any) -> str:
+    """Add a state to a message. Of a large one, the first variables that are not 0."""
+    shown = [f"{k} = {v}" for k, v in zip(labels, values, strict=True) if v or len(labels) <= 12]
+    more = ", …" * (len(shown) < len(labels) or len(shown) > 12)
+    return f"{message} (in the state {', '.join(shown[:12])}{more})" if shown else message
+
+
 class Simulator(Pytree):
     """One replication of one decision. The engine adds every batch axis.
 
@@ -41,6 +72,9 @@ class Simulator(Pytree):
 
     certain: ClassVar[tuple[str, ...]] = ()
     """The metrics that the decision alone fixes, so that equal replications raise no doubt."""
+
+    timed_by: ClassVar[str | None] = None
+    """The metric whose denominator tells the simulated time. By default the objective."""
 
     def init(self, decision: Decision, stream: Any) -> Any:
         """The state at the start."""
@@ -62,7 +96,7 @@ class Simulator(Pytree):
         """The results, the objective among them, from the last state and the totals."""
         raise NotImplementedError
 
-    def faults(self, decision: Decision, state: Any, totals: Sums) -> dict[str, Array]:
+    def faults(self, decision: Decision, state: Any, totals: Sums) -> dict[str, Any]:
         """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
         return {}
 
@@ -75,7 +109,7 @@ class Simulator(Pytree):
         return {}
 
     def time_in(self, denominator: float) -> float | None:
-        """The simulated time behind this denominator of the objective, where that tells it."""
+        """The simulated time behind this denominator of `timed_by`, where that tells it."""
         return None
 
 

@@ -13,6 +13,7 @@ from learners.answer import Answer
 from learners.job import Job, run_by_run
 from learners.search import feasibility, guarantee, ranking
 from learners.search.ranking import MAX_SCORES, Doubt, Race
+from learners.search.trial import distinct
 
 FIRST_STAGE = 32  # observations
 WITNESSES = 192
@@ -135,6 +136,7 @@ def best_of(
         favours_first: whether other evidence is for the first, which then wins unless the
             selection finds it measurably worse.
     """
+    candidates = distinct(job.problem.stability.repaired(candidates))
     if job.problem.constraints:
         return Selected(feasibility.select(job, candidates, confidence, covers, most), 0.0)
     race = race_candidates(job, candidates, tolerance, confidence, most)

@@ -244,6 +244,12 @@ class Space(Pytree):
             raise InputError(f"give one decision ({self.name}), not {len(rows):,}")
         return rows[0]
 
+    def only(self) -> NDArray[Any]:
+        """Return the one decision of a space that has no other, [1, D]."""
+        if self.size != 1:
+            raise InputError(f"nothing to evaluate: give {self.dimension} numbers ({self.name})")
+        return self.enumerate()
+
     def typical(self) -> NDArray[Any]:
         """Return the start, or else an allowed decision near the middle of the region."""
         if self.start is not None:

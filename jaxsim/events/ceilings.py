@@ -1,0 +1,108 @@
+"""The greatest rate of each move, and the checks of a model that need only the host."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.events.rules import Given, Rule
+from jaxsim.events.system import System
+from jaxsim.problem import Space
+
+_MOST_POINTS = 1 << 20
+_REAL_POINTS = 129
+_MARGIN = 1.02  # for a peak between the points of a real decision
+
+
+def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] | None:
+    """Return a rule's values on a grid of all that it reads, or None if that is too large."""
+    if isinstance(rule, Given):
+        return np.ravel(rule(system.parameters))
+    structure = system.structure
+    variables = [
+        structure.variables[structure.places[n]] for n in rule.reads if n in structure.places
+    ]
+    slots = [slot for slot in structure.slots if slot.name in rule.reads]
+    read = [index for slot in slots for index in range(slot.start, slot.stop)]
+    sizes = [v.high - v.low + 1 for v in variables]
+    sizes += [
+        space.high[i] - space.low[i] + 1.0 if space.is_integer[i] else _REAL_POINTS for i in read
+    ]
+    if math.prod(sizes) > _MOST_POINTS or not np.isfinite((space.high - space.low)[read]).all():
+        return None
+    axes = [np.arange(v.low, v.high + 1) for v in variables]
+    axes += [
+        np.linspace(space.low[i], space.high[i], int(size))
+        for i, size in zip(read, sizes[len(variables) :], strict=True)
+    ]
+    grid = np.array(np.meshgrid(*axes)).reshape(len(axes), int(math.prod(sizes)))
+
+    def value(point: Any) -> Any:
+        scope = dict(system.parameters) | {
+            v.name: x for v, x in zip(variables, point, strict=False)
+        }
+        rest = point[len(variables) :]
+        for slot in slots:
+            own, rest = rest[: slot.stop - slot.start], rest[slot.stop - slot.start :]
+            scope[slot.name] = own[0] if slot.scalar else own
+        return rule(scope)
+
+    return np.asarray(jax.vmap(value)(grid.T), float)
+
+
+class Ceilings(NamedTuple):
+    """By move. An entry is infinite where it is not known."""
+
+    varying: NDArray[np.float64]  # of the product of its copies, speed and chance that vary
+    fixed: NDArray[np.float64]  # the product of the rest
+
+
+def ceilings(system: System, space: Space) -> Ceilings:
+    """Return the greatest factors on each move's rate, and refuse fixed ones that cannot be."""
+    structure = system.structure
+    varying, fixed = np.ones((2, len(structure.moves)))
+    for timer in structure.timers:
+        own = slice(timer.moves.start, timer.moves.stop)
+        varying[own] = timer.copies
+        if timer.speed is not None:
+            speeds = values_of(system, space, timer.speed)
+            if structure.varies(timer.speed):
+                varying[own] *= _greatest(speeds, space.whole)
+            elif speeds is not None and 0 <= speeds[0] < np.inf:
+                fixed[own] *= speeds[0]
+            else:
+                raise InputError(f"event {timer.name!r}: speed: give a finite one of 0 or more")
+        chances = {}
+        for number in timer.moves:
+            if (chance := structure.moves[number].chance) and not structure.varies(chance):
+                chances[number] = np.ravel(values_of(system, space, chance))[0]  # type: ignore[arg-type]
+                fixed[number] *= chances[number]
+        total, complete = sum(chances.values()), len(chances) == len(timer.moves)
+        if not min(chances.values(), default=0) >= 0 or (complete and abs(total - 1) > 1e-6):
+            raise InputError(
+                f"event {timer.name!r}: its probabilities sum to {total:g}, and must be 0 or more "
+                "and sum to 1; a branch such as (0.2, None) changes nothing"
+            )
+    return Ceilings(varying, fixed)
+
+
+def _greatest(speeds: NDArray[np.float64] | None, exact: bool) -> float:
+    """A speed may be infinite or NaN where its event is not under way, as 1 / s.jobs is."""
+    if speeds is None or not (finite := speeds[np.isfinite(speeds)]).size or finite.max() <= 0:
+        return np.inf
+    return finite.max() * (1 if exact else _MARGIN)
+
+
+def check_starts(system: System, space: Space) -> None:
+    for variable in system.structure.variables:
+        values = values_of(system, space, variable.start)
+        if values is not None and space.linear is None:
+            for value in values[
+                (values < variable.low) | (values > variable.high) | (values % 1 != 0)
+            ]:
+                raise InputError(
+                    f"initial {variable.name!r}: give an integer from {variable.range}, not {value:g}"
+                )

@@ -1,0 +1,267 @@
+"""The layouts for exponential times: uniformisation, on a clock that all candidates share.
+
+Each move owns a share of the ticks, in proportion to the greatest rate that it can have. At such a
+tick it happens with the probability that brings that down to its present rate. Time averages come
+from one sample of the state in each block, since the clock does not depend on the state.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jaxsim.core.generator import as_uniform
+from jaxsim.core.pytree import static
+from jaxsim.events.rules import Scope
+from jaxsim.events.structure import Structure
+from jaxsim.events.system import EventSimulator, Scalars, System, outside, real
+from jaxsim.events.times import looked_up
+from jaxsim.problem import Metrics, Sums
+from jaxsim.random.stream import Stream
+
+_IDLE = 1 / 64  # a share of the ticks that no move owns, so that samples never follow a cycle
+_RAREST = 1e-6  # share of the ticks, for which 32 bits give the probability to 3 parts in 10,000
+_FEW = 32  # moves, among which comparisons find a tick's faster than a search
+
+
+class _Tick(NamedTuple):
+    move: Array
+    level: Array  # the move happens if its varying factors multiply to more than this
+
+
+class _State(NamedTuple):
+    values: Scalars
+    coordinates: Scalars
+    fault: Array
+
+
+class Clock(EventSimulator):
+    """The plain layout, in which every tick visits every move."""
+
+    edges: Any  # [moves] where each move's share of the 2³² values of a tick ends
+    ceilings: Any  # [moves] the greatest product of each move's varying factors
+    rate: Any  # of the ticks
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """A small system changes much in few ticks. A count of them must fit in seven bits."""
+        return int(np.clip(4 * len(self.system.structure.moves), 16, 120))
+
+    def init(self, decision: Any, stream: Stream) -> Any:
+        coordinates = self.system.coordinates(decision)
+        return _State(self.system.start(coordinates), coordinates, jnp.int32(0))
+
+    def noise(self, stream: Stream) -> Any:
+        bits, more = stream.words()
+        if len(self.edges) <= _FEW:
+            move = sum((bits >= edge).astype(jnp.int32) for edge in self.edges)
+        else:
+            move = jnp.searchsorted(self.edges, bits, "right", method="scan_unrolled")
+        return _Tick(jnp.int32(move), as_uniform(more) * looked_up(self.ceilings, move))
+
+    def _happens(self, number: int, scope: Scope, level: Array) -> tuple[Array, dict[str, Array]]:
+        """Return whether a move happens at a tick of its own, and any mistake in its ceiling."""
+        structure = self.system.structure
+        move = structure.moves[number]
+        timer = structure.timers[move.event]
+        count = self.system.under_way(timer, scope)
+        factors = [real(r, scope) for r in (timer.speed, move.chance) if structure.varies(r)]
+        if not factors:  # integers stay narrow
+            return count > (level.astype(jnp.int32) if timer.counts else 0), {}
+        weight = jnp.where(count > 0, math.prod(factors, start=count.astype(float)), 0)
+        peak = structure.mistakes(move.event).get("top speed")
+        return weight > level, {peak: weight > 1.001 * self.ceilings[number]} if peak else {}
+
+    def step(self, decision: Any, state: Any, noise: Any) -> tuple[Any, Sums]:
+        system, chosen, fault = self.system, jnp.int32(-1), jnp.int32(0)
+        scope = system.scope(state.values, state.coordinates)
+        for number in range(len(system.structure.moves)):
+            happens, peaks = self._happens(number, scope, noise.level)
+            chosen = jnp.where((noise.move == number) & happens, number, chosen)
+            for message, flag in peaks.items():
+                fault = jnp.where(flag, system.structure.codes[message], fault)
+        chosen = lax.optimization_barrier(chosen)
+        values = lax.optimization_barrier(system.after(scope, chosen))
+        fault = jnp.where(state.fault == 0, fault, state.fault)
+        fault = system.fault(fault, chosen, system.scope(values, state.coordinates))
+        return state._replace(values=values, fault=fault), system.happened(scope, chosen)
+
+    def _sample(self, values: Any, coordinates: Scalars) -> Sums:
+        time = jnp.asarray(self.block / self.rate, float)
+        return {
+            "time": time,
+            "areas": self.system.areas(self.system.scope(values, coordinates), time),
+        }
+
+    def end_block(self, decision: Any, state: Any) -> tuple[Any, Sums]:
+        return state, self._sample(state.values, state.coordinates)
+
+
+class _Rows(NamedTuple):
+    cells: Array  # [variables + moves + 1, candidates]: the values, counts of moves, a spare row
+    coordinates: Scalars  # each [candidates]
+    places: Scalars  # of the rows that the last tick changed, which are not yet written back
+    rows: Scalars
+    fault: Array
+
+
+class WideClock(Clock):
+    """Candidates that share a tick run only its move, and touch only the rows that it changes.
+
+    Rows are stored in the narrowest integers that hold them, and widened for the user's functions.
+    A move's count turns negative at a fault, and then says which. A step first writes the rows of
+    the tick before and then reads its own; in the other order XLA would copy every row.
+    """
+
+    dtype: Any = static()  # of a cell
+    coordinate_dtypes: tuple[Any, ...] = static()
+
+    def _places(self) -> NDArray[np.uint32]:
+        """The rows that each move changes, with its count first. The idle move has none."""
+        structure = self.system.structure
+        counts, spare = len(structure.variables), len(structure.variables) + len(structure.moves)
+        table = np.full((len(structure.moves) + 1, 1 + most_writes(structure)), spare, np.uint32)
+        for number, move in enumerate(structure.moves):
+            own = [counts + number, *(structure.places[name] for name in move.writes)]
+            table[number, : len(own)] = own
+        return table
+
+    def _at_rest(self, values: Array, coordinates: Scalars, fault: Array) -> _Rows:
+        spare = self._places()[-1]
+        cells = jnp.pad(values, ((0, len(self.edges) + 1), (0, 0)))
+        return _Rows(
+            cells, coordinates, tuple(map(jnp.uint32, spare)), (cells[-1],) * len(spare), fault
+        )
+
+    def _written(self, state: _Rows) -> Array:
+        cells = state.cells
+        for place, row in zip(state.places, state.rows, strict=True):
+            cells = lax.dynamic_update_index_in_dim(cells, row, place, 0)
+        return cells
+
+    def init(self, decision: Array, stream: Stream) -> _Rows:
+        coordinates = tuple(map(jnp.astype, decision, self.coordinate_dtypes))
+        width = decision.shape[1]
+        start = jax.vmap(lambda x: jnp.array(self.system.start(x)), 0, 1, axis_size=width)
+        return self._at_rest(
+            start(coordinates).astype(self.dtype), coordinates, jnp.zeros(width, jnp.int32)
+        )
+
+    def noise(self, stream: Stream) -> Any:
+        tick = super().noise(stream)
+        return tick, tuple(looked_up(column, tick.move) for column in self._places().T)
+
+    def _messages(self, number: int) -> list[str]:
+        """The faults of a move, in the order of the counts −1, −2, … that stand for them."""
+        structure = self.system.structure
+        move = structure.moves[number]
+        ranges = [structure.out_of_range(move.event, name) for name in move.writes]
+        return [*ranges, *structure.mistakes(move.event).values()]
+
+    def _move(self, number: int, cells: Array, coordinates: Scalars, level: Array) -> Any:
+        """Return the rows that a move changes in one lane, and the amounts that it adds."""
+        system, structure = self.system, self.system.structure
+        scope = _Fetched(system.scope((), coordinates), structure.places, cells)
+        padding = (jnp.zeros((), self.dtype),) * (1 + most_writes(structure))
+        if number == len(structure.moves):
+            return padding, system.added(scope, {})
+        move, count = structure.moves[number], cells[len(structure.variables) + number]
+        happens, mistakes = self._happens(number, scope, level)
+        mistakes, rows = mistakes | system.mistakes(move.event, scope), []
+        for name, value in system.changes(move, scope).items():
+            leaves = outside(structure.variables[structure.places[name]], value)
+            mistakes[structure.out_of_range(move.event, name)] = happens & leaves
+            rows.append(jnp.where(happens, value.astype(self.dtype), cells[structure.places[name]]))
+        counted = count + happens.astype(self.dtype)
+        for message, flag in mistakes.items():
+            counted = jnp.where(flag, -1 - self._messages(number).index(message), counted)
+        rows = [jnp.where(count < 0, count, counted), *rows]
+        return (*rows, *padding[len(rows) :]), system.added(scope, {number: happens})
+
+    def step(self, decision: Array, state: _Rows, noise: Any) -> tuple[_Rows, Sums]:
+        (tick, places), cells = noise, self._written(state)
+        branches = [
+            jax.vmap(partial(self._move, number), (1, 0, None))
+            for number in range(len(self.edges) + 1)
+        ]
+        rows, added = lax.switch(tick.move, branches, cells, state.coordinates, tick.level)
+        return state._replace(cells=cells, places=places, rows=rows), {"added": added}
+
+    def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
+        structure = self.system.structure
+        values, counts = jnp.split(self._written(state)[:-1], [len(structure.variables)])
+        sums = _by_lane(
+            lambda x, y: self._sample(x.astype(jnp.int32), y), values, state.coordinates
+        )
+        fault = lax.cond(counts.min() < 0, self._fault, lambda _, same: same, counts, state.fault)
+        return self._at_rest(values, state.coordinates, fault), sums | {"moves": tuple(counts)}
+
+    def _fault(self, counts: Array, earlier: Array) -> Array:
+        structure = self.system.structure
+        messages = list(map(self._messages, range(len(structure.moves))))
+        table = np.zeros((len(messages), 1 + max(map(len, messages))), np.int32)
+        for row, own in zip(table, messages, strict=True):
+            row[1 : 1 + len(own)] = [structure.codes[message] for message in own]
+        code = jnp.asarray(table)[counts.argmin(0), jnp.maximum(-counts.min(0), 0).astype(int)]
+        return jnp.where(earlier == 0, code, earlier)
+
+    def _plain(self, state: _Rows) -> _State:
+        values = state.cells[: len(self.system.structure.variables)].astype(jnp.int32)
+        return _State(tuple(values), state.coordinates, state.fault)
+
+    def metrics(self, decision: Array, state: _Rows, totals: Sums) -> Metrics:
+        return _by_lane(self.system.metrics, state.coordinates, totals)
+
+    def faults(self, decision: Array, state: _Rows, totals: Sums) -> dict[str, Any]:
+        return _by_lane(lambda lane: Clock.faults(self, None, lane, {}), self._plain(state))
+
+
+class _Fetched(dict[str, Any]):
+    """A scope that reads a variable's cell only when a rule asks for it."""
+
+    def __init__(self, others: Scope, places: dict[str, int], cells: Array) -> None:
+        super().__init__(others)
+        self._places, self._cells = places, cells
+
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, self._cells[self._places[name]].astype(jnp.int32))
+
+
+def _by_lane(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.vmap(function, -1, -1)(*arguments)
+
+
+def most_writes(structure: Structure) -> int:
+    return max(len(move.writes) for move in structure.moves)
+
+
+def resolves(shares: NDArray[np.float64]) -> bool:
+    """Return whether a tick's 32 bits give the rarest move its probability."""
+    return bool(np.isfinite(shares).all() and shares[shares > 0].min() > _RAREST * shares.sum())
+
+
+def narrowest(low: float, high: float) -> Any:
+    """Return the narrowest integer type that holds a range."""
+    fits = (t for t in (np.int8, np.int16) if np.iinfo(t).min <= low and high <= np.iinfo(t).max)
+    return next(fits, np.int32)
+
+
+def simulators(
+    system: System,
+    shares: NDArray[np.float64],
+    ceilings: NDArray[np.float64],
+    dtypes: tuple[Any, ...],
+) -> tuple[Clock, WideClock]:
+    """Return both layouts, from each move's greatest rate and the types of the coordinates."""
+    rate, variables = shares.sum() / (1 - _IDLE), system.structure.variables
+    edges = np.rint(shares.cumsum() / rate * 2**32).astype(np.uint32)
+    fields = {"system": system, "edges": edges, "ceilings": ceilings, "rate": float(rate)}
+    least = min(-8 - most_writes(system.structure), *(variable.low for variable in variables))
+    dtype = narrowest(least, max(variable.high for variable in variables))
+    return Clock(**fields), WideClock(**fields, dtype=dtype, coordinate_dtypes=dtypes)

@@ -1,0 +1,230 @@
+"""From a user's lists and functions to a `System`, with each mistake named on the way."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.events.event import Amount, Event, Function
+from jaxsim.events.rules import Given, Rule, Traced
+from jaxsim.events.structure import Move, Reported, Structure, Timer, Variable
+from jaxsim.events.system import System
+from jaxsim.problem import Space
+from jaxsim.problem.space.part import Slot
+from jaxsim.random.distributions import Exponential
+
+MAX_EVENTS = MAX_VARIABLES = MAX_CLOCKS = 1000
+MAX_BRANCHES = 3000
+_LARGEST = 2**30  # of a variable
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin the message of an `InputError` with what it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+class Description:
+    """Gathers the names of a model, so that its functions can be traced."""
+
+    def __init__(self, state: Mapping[str, Any], space: Space, parameters: Mapping[str, Any]):
+        if not (isinstance(state, Mapping) and 0 < len(state) <= MAX_VARIABLES):
+            raise InputError(
+                f'state: give 1 to {MAX_VARIABLES:,} integer variables, as in {{"queue": (0, 20)}}'
+            )
+        self.ranges = {name: _range(name, ends) for name, ends in state.items()}
+        self.parameters = {name: _parameter(name, value) for name, value in parameters.items()}
+        self.slots = tuple(s._replace(scalar=s.scalar and space.joint) for s in space.slots)
+        _refuse_repeats([*state, *(slot.name for slot in self.slots), *parameters], "name")
+        self.types = dict.fromkeys(state, ((), int)) | dict(map(_slot_type, self.slots))
+        for name, value in self.parameters.items():
+            self.types[name] = value.shape, {"b": bool, "f": float}.get(value.dtype.kind, int)
+
+    def system(
+        self,
+        events: Sequence[Event],
+        averages: Mapping[str, Amount],
+        start: Mapping[str, Any],
+        reported: Sequence[Reported],
+        deadlocks: Mapping[str, Function],
+        terminating: bool,
+    ) -> System:
+        timers: list[Timer] = []
+        moves: list[Move] = []
+        for event in events:
+            with about(f"event {event.name!r}"):
+                own = self._moves(event, len(timers))
+                timers.append(self._timer(event, range(len(moves), len(moves) + len(own))))
+            moves += own
+        for name in start.keys() - self.ranges:
+            raise InputError(f"initial: {unknown('variable', name, self.ranges)}")
+        structure = Structure(
+            tuple(self._variable(name, start.get(name)) for name in self.ranges),
+            tuple(timers),
+            tuple(moves),
+            tuple((k, self._amount(f"the average {k!r}", v)) for k, v in averages.items()),
+            tuple(reported),
+            tuple((message, Traced(test, self.types)) for message, test in deadlocks.items()),
+            self.slots,
+            terminating,
+        )
+        return System(structure=structure, parameters=self.parameters)
+
+    def _amount(self, key: str, given: Any) -> Rule:
+        """Return the rule of a function that gives one number, or of a plain number."""
+        with about(key):
+            if callable(given):
+                return _one_number(Traced(given, self.types))
+            if not (isinstance(given, Real) and math.isfinite(given)):
+                raise InputError(f"give a number or a function of s, not {given!r}")
+        name = f"number {len(self.parameters)}"
+        self.parameters[name] = np.asarray(given, float)
+        return Given(name)
+
+    def _variable(self, name: str, start: Any) -> Variable:
+        low, high = self.ranges[name]
+        if start is None:
+            start = low if math.isfinite(low) else min(0, high)
+        rule = self._amount(f"initial {name!r}", start)
+        if any(read in self.ranges for read in rule.reads):
+            raise InputError(f"initial {name!r}: it may read the decision, but not the state")
+        return Variable(name, low, high, rule)
+
+    def _timer(self, event: Event, moves: range) -> Timer:
+        with about("when"):
+            when = _one_number(Traced(event.when, self.types)) if event.when else None
+            if when and when.result.dtype.kind == "f":
+                raise InputError(
+                    "it gives a fraction, and must give a truth or a count of copies: use "
+                    ".astype(int), or put a rate in `speed`"
+                )
+        speed = None if event.speed is None else self._amount("speed", event.speed)
+        general = event.time is not None and not isinstance(event.time, Exponential)
+        kind: Any = "general" if general else "exponential" if event.time else "instant"
+        return Timer(event.name, kind, event.copies, when, speed, event.restarts and general, moves)
+
+    def _moves(self, event: Event, number: int) -> list[Move]:
+        moves, common = [], self._adds(event.adds)
+        for branch in event.branches:
+            with about("then"):
+                then = self._change(branch.then) if branch.then else None
+            alone = not isinstance(event.then, Sequence)
+            chance = None if alone else self._amount("a probability", branch.probability)
+            moves.append(Move(number, chance, then, common + self._adds(branch.adds)))
+        return moves
+
+    def _adds(self, adds: Mapping[str, Amount]) -> tuple[tuple[str, Rule], ...]:
+        return tuple((name, self._amount(f"adds {name!r}", x)) for name, x in adds.items())
+
+    def _change(self, function: Function) -> Traced:
+        rule = Traced(function, self.types)
+        if not isinstance(rule.result, dict):
+            raise InputError('return the variables that change, as in {"queue": s.queue + 1}')
+        for name, value in rule.result.items():
+            if name in self.types and name not in self.ranges:
+                raise InputError(f"{name!r} is a decision or a parameter: change only the state")
+            if name not in self.ranges:
+                raise unknown("variable", name, self.ranges)
+            if value.shape or value.dtype.kind == "f":
+                raise InputError(
+                    f"{name!r} must be one integer, not {value.dtype}{list(value.shape)}: use // "
+                    "or .astype(int), and index a vector such as the decision"
+                )
+        return rule
+
+
+def check_events(events: Any) -> None:
+    """Refuse a list of events that is malformed or too large, before anything is traced."""
+    if not (isinstance(events, Sequence) and all(isinstance(e, Event) for e in events)):
+        raise InputError("events: give a list of jaxsim.Event")
+    if not any(event.time for event in events):
+        raise InputError("events: give at least one that takes time")
+    general = (e.copies for e in events if e.time and not isinstance(e.time, Exponential))
+    for size, limit, what in (
+        (len(events), MAX_EVENTS, "events"),
+        (sum(len(event.branches) for event in events), MAX_BRANCHES, "branches"),
+        (sum(general), MAX_CLOCKS, "copies of events that are not exponential"),
+    ):
+        if size > limit:
+            raise InputError(
+                f"events: there are {size:,} {what}, and the limit is {limit:,}: merge some"
+            )
+    _refuse_repeats([event.name for event in events], "event's name")
+
+
+def reported(
+    events: Sequence[Event], averages: Mapping[str, Any], ratios: Mapping[str, Any]
+) -> list[Reported]:
+    """Return the metrics of a model: its averages and amounts, its ratios, and its events' rates."""
+    added = [k for e in events for adds in (e.adds, *(b.adds for b in e.branches)) for k in adds]
+    amounts, rates = list(dict.fromkeys([*averages, *added])), [event.name for event in events]
+    _refuse_repeats([*amounts, *ratios, *rates], "metric's name")
+    for name, pair in ratios.items():
+        with about(f"the ratio {name!r}"):
+            if not (isinstance(pair, tuple | list) and len(pair) == 2):
+                raise InputError('give the names of two metrics, as in ("queue", "arrivals")')
+            for part in (part for part in pair if part not in (*amounts, *rates)):
+                raise unknown("metric", part, (*amounts, *rates))
+    return [
+        *(Reported(name, name) for name in amounts),
+        *(Reported(name, *pair) for name, pair in ratios.items()),
+        *(Reported(name, name) for name in rates),
+    ]
+
+
+def _refuse_repeats(names: list[Any], what: str) -> None:
+    for name, count in Counter(names).items():
+        if not isinstance(name, str):
+            raise InputError(f"give each {what} as text, not {name!r}")
+        if count > 1:
+            raise InputError(f"the {what} {name!r} is used {count} times: rename all but one")
+
+
+def _range(name: str, ends: Any) -> tuple[float, float]:
+    if isinstance(ends, tuple | list) and len(ends) == 2:
+        low, high = ends[0], math.inf if ends[1] is None else ends[1]
+        whole = (
+            isinstance(x, Real) and (math.isinf(x) or (x % 1 == 0 and abs(x) <= _LARGEST))
+            for x in (low, high)
+        )
+        if all(whole) and low <= high and low < math.inf and high > -math.inf:
+            return float(low), float(high)
+    raise InputError(
+        f"state: give {name!r} its least and greatest value, as in (0, 20) or (0, np.inf), not "
+        f'{ends!r}. A variable is one integer; for several, make names such as f"queue{{i}}"'
+    )
+
+
+def _parameter(name: str, value: Any) -> Any:
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or np.isnan(array).any():
+        raise InputError(f"parameters: give {name!r} as a number or an array, not {value!r}")
+    small = array.dtype.kind in "iu" and (abs(array) <= _LARGEST).all()
+    return array if array.dtype == bool else array.astype(np.int32 if small else float)
+
+
+def _slot_type(slot: Slot) -> tuple[str, Any]:
+    return slot.name, (
+        () if slot.scalar else (slot.stop - slot.start,),
+        int if slot.integer else float,
+    )
+
+
+def _one_number(rule: Traced) -> Traced:
+    if isinstance(rule.result, dict) or rule.result.shape:
+        raise InputError(
+            "it must give one number. A space that is not joint gives a vector, even of one "
+            "number: index it, as in s.servers[0], or wrap the space in jaxsim.joint"
+        )
+    return rule

@@ -1,0 +1,162 @@
+"""The exact values of an exponential event model, from the Markov chain of its states."""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jaxsim.core.errors import NoExactSolution, SimulationError
+from jaxsim.events.states import Reach, explore, fault_at
+from jaxsim.events.system import Scalars, System
+from jaxsim.exact.markov import stationary
+from jaxsim.exact.search import Search
+from jaxsim.problem import Exact, Objective, Ratio, Solution, Space, show
+
+_FIRST_CUT = 32  # values of a variable without a bound
+_NEGLIGIBLE = 1e-11  # the share of the visits at such a cut
+_ENUMERATED = 2000  # decisions; among more, the solver climbs
+_QUICK = 100_000  # states of all decisions together
+_MOST_WORK = 2e9  # states × jumps up to a horizon
+
+
+def solver(
+    system: System, units: NDArray[Any], space: Space, objective: Objective, horizon: float | None
+) -> Exact:
+    structure = system.structure
+    general = [timer.name for timer in structure.timers if timer.kind == "general"]
+
+    def solved(decision: NDArray[Any]) -> tuple[dict[str, Any], int]:
+        if general:
+            raise NoExactSolution(
+                f"the exact solver needs exponential times, and {general[0]!r} has another: use "
+                "evaluate or optimize"
+            )
+        try:
+            with jax.enable_x64(True):
+                return _metrics(system, units, tuple(np.asarray(decision, float)), horizon)
+        except (SimulationError, NoExactSolution) as error:
+            which = f"decision [{show(decision)}]: " if len(decision) else ""
+            raise type(error)(f"{which}{error}") from None
+
+    def value(decision: Any) -> dict[str, Any]:
+        if isinstance(decision, Mapping):
+            decision = np.hstack([decision[slot.name] for slot in space.slots])
+        return solved(decision)[0]
+
+    def score(decision: NDArray[Any]) -> float:
+        try:
+            return objective.sign * value(decision)[objective.name]
+        except NoExactSolution:
+            return -np.inf
+
+    @cache
+    def climbed() -> Solution:
+        typical = space.typical()
+        work = 2e6 + 3000 * solved(typical)[1]
+        search = Search(space, lambda x: list(map(score, x)), lambda x: np.full(len(x), work), 1e-9)
+        peak = search.climbed([typical])
+        return peak.solution(value(peak.decision))
+
+    states = math.prod(v.high - v.low + 1 for v in structure.variables)
+    quick = not general and space.size * (states + 500) <= _QUICK
+    climbs = space.whole and space.bounded and space.size > _ENUMERATED
+    return Exact(value, climbed if climbs or general else None, quick)
+
+
+def _metrics(
+    system: System, units: NDArray[Any], coordinates: Scalars, horizon: float | None
+) -> tuple[dict[str, Any], int]:
+    """Return the metrics and the number of states. An unlimited range is cut where none go."""
+    ranges = np.array([(v.low, v.high) for v in system.structure.variables]).T
+    start = np.array(jax.jit(System.start)(system, coordinates))
+    reaches = np.where(np.isinf(ranges), [[-_FIRST_CUT], [_FIRST_CUT]], 0)
+    growing: list[str] = []
+    while True:
+        box = np.where(np.isinf(ranges), start + reaches, ranges).astype(np.int32)
+        try:
+            reach = explore(system, units, coordinates, box)
+        except NoExactSolution as error:
+            cause = f"{growing[0]!r} has no bound and grows large, so " if growing else ""
+            raise NoExactSolution(f"{cause}{error}") from None
+        weights = _weights(system, reach, horizon)
+        at_cut = np.array([weights @ (reach.states == ends) for ends in box]) * np.isinf(ranges)
+        if not (short := at_cut > _NEGLIGIBLE * weights.sum()).any():
+            break
+        reaches = np.where(short, 2 * reaches, reaches)
+        growing = [system.structure.variables[i].name for i in np.flatnonzero(short.any(0))]
+
+    rows = jax.tree.map(lambda x: weights @ x, reach.rows)
+    totals = {"time": 1.0, "areas": rows.areas, "moves": tuple(rows.weights), "added": rows.added}
+    found = jax.device_get(_of_totals(system, coordinates, totals))
+    return {name: _value(metric) for name, metric in found.items()}, len(weights)
+
+
+_of_totals = jax.jit(System.metrics)
+
+
+def _value(metric: Any) -> Any:
+    if not isinstance(metric, Ratio):
+        return metric
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(metric.numerator == 0, 0, metric.numerator / metric.denominator)
+
+
+def _weights(system: System, reach: Reach, horizon: float | None) -> NDArray[np.float64]:
+    """Return the share of time in each lasting state, and the visits a unit of time to the rest."""
+    instant, closed = reach.rows.instant, _closed_classes(reach.weights)
+    for members in closed:
+        if instant[members].all():
+            move = system.structure.moves[reach.rows.weights[members[0]].argmax()]
+            message = system.structure.mistakes(move.event)["loop"]
+            raise fault_at(system, reach, np.arange(len(instant)) == members[0], [message])
+    if horizon is None and reach.rows.deadlock.any():
+        raise fault_at(system, reach, reach.rows.deadlock, system.deadlock_messages)
+    if horizon is not None:
+        return _up_to(reach, horizon)
+    if len(closed) > 1:
+        raise NoExactSolution(
+            f"the system can settle in {len(closed):,} sets of states that it never leaves, so its "
+            "long run depends on luck: give a horizon"
+        )
+    # An instant state stands in the chain as one that lasts a while, and its time is left out.
+    shares = stationary(reach.weights, closed[0][0])
+    return shares / shares[~instant].sum()
+
+
+def _closed_classes(weights: sparse.csr_array) -> list[NDArray[np.intp]]:
+    """Return the members of each set of states that is never left."""
+    count, labels = csgraph.connected_components(weights, connection="strong")
+    sources, targets = (labels[ends] for ends in weights.nonzero())
+    closed = np.setdiff1d(np.arange(count), sources[sources != targets])
+    order = np.argsort(labels, kind="stable")
+    starts = np.searchsorted(labels[order], [closed, closed + 1])
+    return [order[start:stop] for start, stop in starts.T]
+
+
+def _up_to(reach: Reach, horizon: float) -> NDArray[np.float64]:
+    """The same weights as means up to a horizon, on the chain of the lasting states alone."""
+    instant, weights = reach.rows.instant, reach.weights
+    onward = sparse.csr_array(sparse.diags_array(instant * 1.0) @ weights)
+    visits = step = sparse.eye_array(len(instant), format="csr")  # until a state lasts
+    while (step := step @ onward).nnz:
+        visits, step.data[step.data < 1e-18] = visits + step, 0
+        step.eliminate_zeros()
+    lasting = sparse.diags_array(~instant * 1.0)
+    jumps = lasting @ weights @ visits
+    generator = jumps @ lasting - sparse.diags_array((lasting @ weights).sum(1))
+    if abs(generator.diagonal()).max() * horizon * generator.nnz > _MOST_WORK:
+        raise NoExactSolution(
+            "the horizon holds too many events for the exact solver: use evaluate"
+        )
+    first = visits[[0]].toarray()[0]
+    # The last column of the exponential of [[Qᵀ T, p], [0, 0]] is the mean of e^(Qᵀ t) p up to T.
+    blocks = [[generator.T * horizon, (first * ~instant)[:, None]], [None, np.zeros((1, 1))]]
+    unit = np.append(np.zeros(len(first)), 1)
+    shares = linalg.expm_multiply(sparse.block_array(blocks, format="csr"), unit)[:-1]
+    return np.where(instant, shares @ jumps + first / horizon, shares)

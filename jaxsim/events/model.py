@@ -1,0 +1,170 @@
+"""`event_model`: from a list of events to a problem, in the fastest layout that is exact."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.spec import NonNegative, Positive, checked
+from jaxsim.events import clock
+from jaxsim.events.ceilings import ceilings, check_starts
+from jaxsim.events.description import Description, check_events, reported
+from jaxsim.events.event import Amount, Event
+from jaxsim.events.exact import solver
+from jaxsim.events.length import usual_length
+from jaxsim.events.next_event import NextEvent, clocks_of
+from jaxsim.events.system import System
+from jaxsim.events.times import Times
+from jaxsim.problem import (
+    Effort,
+    Horizon,
+    Objective,
+    Problem,
+    Simulator,
+    Space,
+    SteadyState,
+    integers,
+)
+
+Layout = Literal["clock", "next_event"]
+
+_OPTIONS = ("replications", "budget", "heuristics", "constraints", "start", "effort")
+_LONG = 10_000  # steps in a mean time, from which a clock needs a compensated sum
+_TICK, _STEP, _CLOCK = 0.25, 4.0, 0.35  # nanoseconds: of a tick; of an event, and for each clock
+
+
+@checked
+def event_model(
+    state: Mapping[str, tuple[float, float | None]],
+    events: Sequence[Event],
+    averages: Mapping[str, Amount] | None = None,
+    space: Space | None = None,
+    objective: Objective | None = None,
+    *,
+    ratios: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    horizon: Positive | None = None,
+    duration: Positive | None = None,
+    warmup: NonNegative | None = None,
+    layout: Layout | None = None,
+    **options: Any,
+) -> Problem:
+    """Return the problem of a system that is described by its events.
+
+    Functions receive `s`, which holds the state, the decision and the parameters as `s.name` or
+    `s["name"]`. Metrics are per unit time: each event's rate under its name, and each of `averages`
+    as a time average plus what events add to it. If all times are exponential, `solve` works too.
+
+    Args:
+        state: the least and the greatest value of each integer variable. Either may be infinite.
+        averages: by the name of a metric, a function of `s`.
+        space: the decisions. One that is not joint gives its vector under its name. Without a
+            space there is nothing to decide, and `evaluate` needs no decision.
+        objective: by default the first metric, to be minimised.
+        ratios: by name, two metrics to divide. A queue over its arrivals is a waiting time.
+        parameters: numbers or arrays for `s`. New values reuse the compiled code, as new rates do.
+        initial: where variables start, each a number or a function of the decision. By default
+            each starts at its least.
+        horizon: the time at which a terminating system ends. Otherwise it runs in a steady state.
+        duration, warmup: of a steady-state replication. By default they follow from the mean times
+            and the ranges.
+        layout: by default "clock", which is uniformisation, where the times are exponential, no
+            event is instant and there is no horizon; and otherwise "next_event".
+        options: `constraints`, `start`, `heuristics`, `replications`, `budget` or `effort`, as for
+            `Problem`.
+    """
+    for name in sorted(options.keys() - _OPTIONS):
+        raise unknown("argument", name, [*event_model.__annotations__, *_OPTIONS])
+    averages, space = averages or {}, nothing_to_decide() if space is None else space
+    if not (isinstance(space, Space) and isinstance(objective, Objective | None)):
+        raise InputError("give a space such as jaxsim.integers(…), and a jaxsim.Objective")
+    if not isinstance(averages, Mapping):
+        raise InputError('averages: give functions by name, as in {"queue": lambda s: s.jobs}')
+    if horizon and (duration or warmup is not None):
+        raise InputError("give a horizon, or a duration and a warmup, not both")
+    check_events(events)
+    metrics = reported(events, averages, ratios or {})
+    objective = objective or Objective(metrics[0].name, "min")
+    if objective.name not in (names := [metric.name for metric in metrics]):
+        raise InputError(f"objective: {unknown('metric', objective.name, names)}")
+    system = Description(state, space, parameters or {}).system(
+        events, averages, initial or {}, metrics, {}, terminating=horizon is not None
+    )
+    problem = problem_of(system, events, space, objective, horizon, layout, **options)
+    if isinstance(length := problem.length, SteadyState):
+        warmup = length.warmup if warmup is None else warmup  # type: ignore[assignment]
+        length = replace(length, duration=duration or length.duration, warmup=warmup)  # type: ignore[arg-type]
+    return replace(problem, length=length)
+
+
+def nothing_to_decide() -> Space:
+    return integers("decision", [], [])
+
+
+def problem_of(
+    system: System,
+    events: Sequence[Event],
+    space: Space,
+    objective: Objective,
+    horizon: float | None = None,
+    layout: Layout | None = None,
+    **options: Any,
+) -> Problem:
+    """Choose the layout and the run length of a system, and attach its exact solver."""
+    check_starts(system, space)
+    structure, (varying, fixed) = system.structure, ceilings(system, space)
+    owners = [move.event for move in structure.moves]
+    units = np.array([1 / event.time.mean if event.time else 0.0 for event in events])
+    with np.errstate(invalid="ignore"):
+        shares = np.nan_to_num(units[owners] * fixed * varying, posinf=np.inf)
+    rates = np.bincount(owners, np.where(np.isinf(shares), units[owners] * fixed, shares))
+    if not rates.any():
+        raise InputError("every event has a speed of 0, so nothing would happen: give one a speed")
+    copies = np.array(
+        [timer.copies if np.isfinite(timer.copies) else 1 for timer in structure.timers]
+    )
+    means = np.divide(copies, rates, out=np.zeros(len(rates)), where=rates > 0)
+    usual = usual_length(structure, means.tolist(), rates)
+
+    kinds = {timer.kind for timer in structure.timers}
+    uniform = kinds == {"exponential"} and horizon is None and clock.resolves(shares)
+    if layout == "clock" and not uniform:
+        raise InputError(
+            'layout: "clock" needs exponential times, bounded rates within a factor of a million, '
+            "and no instant event or horizon: leave it out"
+        )
+    simulator: Simulator
+    if uniform and layout != "next_event":
+        ends = zip(space.low, space.high, space.is_integer, strict=True)
+        dtypes = tuple(clock.narrowest(a, b) if whole else float for a, b, whole in ends)
+        simulator, wide = clock.simulators(system, shares, varying, dtypes)
+        pace, step = simulator.rate, _TICK
+    else:
+        pace, wide = float(rates.sum()) * (1.5 if "instant" in kinds else 1), None
+        simulator = NextEvent(
+            system=system,
+            times=Times.of([event.time for event in events]),
+            standstill=horizon or 1 / pace,
+            long=tuple((means * pace > _LONG).tolist()),
+        )
+        step = _STEP + _CLOCK * sum(max(1, clocks_of(timer)) for timer in structure.timers)
+    length: SteadyState | Horizon
+    if horizon is None:
+        length = SteadyState(*usual[:2], pace, whole_blocks=True, set_by=usual.set_by)
+    else:
+        length = Horizon(int(1e5 + 100 * pace * horizon), time=horizon, accruing=["areas"])
+        options.setdefault("replications", None if "effort" in options else 1024)
+    effort = options.pop("effort", None) or Effort()
+    return Problem(
+        simulator,
+        space,
+        objective,
+        length,
+        effort=replace(effort, step_nanoseconds=effort.step_nanoseconds or step),
+        wide=wide,
+        exact=solver(system, units, space, objective, horizon),
+        **options,
+    )

@@ -1,0 +1,165 @@
+"""A user's functions as traced programs, which know what they read and compare by what they do.
+
+So a model that is built again, with new functions that do the same, reuses the compiled code. And
+a function that closes over a loop's variable keeps the value that it had when the model was built.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxsim.core.errors import InputError, describe, place_of, unknown
+
+Scope = Mapping[str, Any]
+"""The state, the decision and the parameters, by name."""
+
+Types = Mapping[str, tuple[tuple[int, ...], type]]
+"""For each name of a scope, its shape and one of `bool`, `int` and `float`."""
+
+
+class Rule(Protocol):
+    """A hashable function of a scope."""
+
+    @property
+    def reads(self) -> tuple[str, ...]: ...
+
+    def __call__(self, scope: Scope) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Given:
+    """A plain number, which is kept among the parameters so that it is traced."""
+
+    name: str
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def __call__(self, scope: Scope) -> Any:
+        return scope[self.name]
+
+
+class View:
+    """The `s` of a user's function: `s.name` and `s["name"]` give the same value."""
+
+    def __init__(self, names: Iterable[str], value: Callable[[str], Any]) -> None:
+        vars(self).update(__names__=names, __value__=value)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__names__:
+            raise unknown("name", name, self.__names__)
+        return self.__value__(name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InputError(f'`s` cannot be changed: have `then` return {{"{name}": …}}')
+
+    __setitem__ = __setattr__
+
+
+class Traced:
+    """A function of `s`, traced once. `result` has the shapes and dtypes of what it gives."""
+
+    def __init__(self, function: Callable[[Any], Any], types: Types) -> None:
+        self.reads = _reads(function, types)
+        self._function, self._types = function, {name: types[name] for name in self.reads}
+        single, self.result = self._trace(x64=False)
+        text = str(single)
+        self._programs = single, self._trace(x64=True)[0] if "f32" in text else single
+        constants = b"".join(np.asarray(constant).tobytes() for constant in single.consts)
+        form = f"{self.reads} {jax.tree.structure(self.result)} {text}"
+        self._fingerprint = hashlib.sha256(form.encode() + constants).digest()
+
+    def _trace(self, x64: bool) -> tuple[Any, Any]:
+        def run(*values: Array) -> Any:
+            scope = dict(zip(self.reads, values, strict=True))
+            return _call(self._function, View(scope, scope.__getitem__))
+
+        with jax.enable_x64(x64):
+            types = [
+                jax.ShapeDtypeStruct(shape, _dtype(kind)) for shape, kind in self._types.values()
+            ]
+            return jax.make_jaxpr(run, return_shape=True)(*types)
+
+    def __call__(self, scope: Scope) -> Any:
+        program = self._programs[jnp.result_type(float) == jnp.float64]
+        types = zip(self.reads, program.in_avals, strict=True)
+        results = core.jaxpr_as_fun(program)(*(jnp.astype(scope[k], t.dtype) for k, t in types))
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._fingerprint == other._fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _traced_again, (self._function, self._types, self._fingerprint)
+
+
+def _traced_again(function: Callable[[Any], Any], types: Types, fingerprint: bytes) -> Traced:
+    rule = Traced(function, types)
+    if rule._fingerprint != fingerprint:
+        raise InputError(
+            "a function of an event model uses a variable that has changed since the model was "
+            "built: pass it in `parameters`, or build the model inside a function"
+        )
+    return rule
+
+
+def _dtype(kind: type) -> Any:
+    return jnp.int32 if kind is int else jnp.result_type(kind)
+
+
+def _call(function: Callable[[Any], Any], view: View) -> Any:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        result = function(view)
+        if result is None:
+            raise InputError("it returns nothing: add `return`")
+        if isinstance(result, Mapping):
+            return {name: jnp.asarray(value) for name, value in result.items()}
+        return jnp.asarray(result)
+
+
+def _reads(function: Callable[[Any], Any], types: Types) -> tuple[str, ...]:
+    """Run the function on abstract values, to see which it asks for and to explain its mistakes."""
+    asked: dict[str, Array] = {}
+
+    def run(seed: Array) -> None:
+        def value(name: str) -> Array:
+            shape, kind = types[name]
+            asked[name] = jnp.broadcast_to(seed.astype(_dtype(kind)), shape)
+            return asked[name]
+
+        _call(function, View(types, value))
+
+    try:
+        jax.eval_shape(run, 0)
+    except InputError as error:
+        raise InputError(f"{error}{place_of(error)}") from None
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            f"Python branches on the state{place_of(error)}: in place of if, and, or, not, min and "
+            "max use jnp.where, &, |, ~, jnp.minimum and jnp.maximum, with each comparison in "
+            "brackets"
+        ) from None
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"the state is used as a plain number{place_of(error)}: use jax.numpy in place of "
+            "math, numpy and int(), and index jnp.array(a_list) in place of a list"
+        ) from None
+    except Exception as error:
+        raise InputError(f"it raised {describe(error)}") from error
+    return tuple(asked)

@@ -1,0 +1,150 @@
+"""What is fixed about an event model once it is compiled: its variables, events and rules."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.events.rules import Rule, Traced
+from jaxsim.problem.space.part import Slot
+
+LONGEST_CASCADE = 10_000  # instant events in a row
+
+
+class Variable(NamedTuple):
+    name: str
+    low: float  # either may be infinite
+    high: float
+    start: Rule
+
+    @property
+    def range(self) -> str:
+        return f"{self.low:.0f} to {self.high:.0f}"
+
+
+class Timer(NamedTuple):
+    """The part of an event that says when it happens."""
+
+    name: str
+    kind: Literal["instant", "exponential", "general"]
+    copies: float
+    when: Traced | None
+    speed: Rule | None
+    restarts: bool
+    moves: range
+
+    @property
+    def counts(self) -> bool:
+        """Whether its `when` gives a number of copies, and not a truth."""
+        return self.when is not None and self.when.result.dtype != bool
+
+
+class Move(NamedTuple):
+    """One branch of one event."""
+
+    event: int
+    chance: Rule | None  # None for an event's only branch
+    then: Traced | None
+    adds: tuple[tuple[str, Rule], ...]
+
+    @property
+    def writes(self) -> tuple[str, ...]:
+        return tuple(self.then.result) if self.then else ()
+
+
+class Reported(NamedTuple):
+    """A metric, in terms of the totals of averages, amounts added and events."""
+
+    name: str
+    numerator: str | tuple[str, ...]  # several make a vector
+    denominator: str | tuple[str, ...] | None = None  # by default the time
+
+
+@dataclass(frozen=True)
+class Structure:
+    variables: tuple[Variable, ...]
+    timers: tuple[Timer, ...]
+    moves: tuple[Move, ...]
+    averages: tuple[tuple[str, Rule], ...]
+    reported: tuple[Reported, ...]
+    deadlocks: tuple[tuple[str, Rule], ...]  # of a part of the system, each with its message
+    slots: tuple[Slot, ...]  # of the decision
+    terminating: bool
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.variables, self.timers, self.moves, self.averages))
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """The number of each variable."""
+        return {variable.name: place for place, variable in enumerate(self.variables)}
+
+    @cached_property
+    def _changing(self) -> frozenset[str]:
+        return frozenset([*self.places, *(slot.name for slot in self.slots)])
+
+    def reads_state(self, rule: Rule | None) -> bool:
+        return rule is not None and not self.places.keys().isdisjoint(rule.reads)
+
+    def varies(self, rule: Rule | None) -> bool:
+        """Return whether a rule reads the state or the decision, and not parameters alone."""
+        return rule is not None and not self._changing.isdisjoint(rule.reads)
+
+    @cached_property
+    def certain(self) -> tuple[str, ...]:
+        """The metrics that the decision alone fixes."""
+        added = {name for move in self.moves for name, _ in move.adds}
+        fixed = {name for name, rule in self.averages if not self.reads_state(rule)} - added
+        return tuple(r.name for r in self.reported if r.numerator in fixed and not r.denominator)
+
+    def out_of_range(self, event: int, name: str) -> str:
+        variable = self.variables[self.places[name]]
+        return (
+            f"event {self.timers[event].name!r} takes {name!r} out of its range of "
+            f"{variable.range}: have its `when` prevent that, or widen the range"
+        )
+
+    def mistakes(self, event: int) -> dict[str, str]:
+        """Return a message for each kind of mistake that only a run of this event can show."""
+        timer, found = self.timers[event], {}
+        if timer.counts and timer.kind != "instant" and math.isfinite(timer.copies):
+            found["copies"] = (
+                f"`when` gives more than its {timer.copies:.0f} copies: raise copies, or cap "
+                "`when` with jnp.minimum"
+            )
+        if self.varies(timer.speed):
+            found["speed"] = "its speed is negative or not finite while it is under way: mend it"
+            found["top speed"] = (
+                'its speed has a peak that was not foreseen: use layout="next_event"'
+            )
+        if any(self.varies(self.moves[move].chance) for move in timer.moves):
+            found["chances"] = "its probabilities are negative or do not sum to 1: mend them"
+        if timer.kind == "instant":
+            found["loop"] = (
+                f"instant events loop for ever (over {LONGEST_CASCADE:,} in a row): have its "
+                "`then` make its `when` false, or give it a time"
+            )
+        return {kind: f"event {timer.name!r}: {words}" for kind, words in found.items()}
+
+    @cached_property
+    def codes(self) -> dict[str, int]:
+        """Every message of a fault, with its number from 1."""
+        messages = [m for event in range(len(self.timers)) for m in self.mistakes(event).values()]
+        messages += [self.out_of_range(m.event, name) for m in self.moves for name in m.writes]
+        return {message: code for code, message in enumerate(dict.fromkeys(messages), 1)}
+
+    @cached_property
+    def range_codes(self) -> NDArray[np.int32]:
+        """The code of each move taking each variable out of its range, [moves, variables]."""
+        table = np.zeros((len(self.moves), len(self.variables)), np.int32)
+        for row, move in zip(table, self.moves, strict=True):
+            for name in move.writes:
+                row[self.places[name]] = self.codes[self.out_of_range(move.event, name)]
+        return table

@@ -1,0 +1,222 @@
+"""What events do, in one lane. The simulators and the exact solver only choose among them."""
+
+import math
+import operator
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.core.elementwise import larger
+from jaxsim.core.pytree import Pytree, static
+from jaxsim.events.rules import Rule, Scope
+from jaxsim.events.structure import Move, Structure, Timer, Variable
+from jaxsim.problem import Fault, Metrics, Ratio, Simulator, Sums
+
+Scalars = tuple[Array, ...]  # each vectorises over lanes, as a short axis would not
+
+_ROUNDING = 1e-4  # of a sum of probabilities
+
+
+class System(Pytree):
+    """An event model apart from the laws of its times."""
+
+    structure: Structure = static()
+    parameters: Mapping[str, Any]
+
+    def coordinates(self, decision: Any) -> Scalars:
+        """Return a decision, which is a vector or a dict of its parts, as separate numbers."""
+        if not isinstance(decision, Mapping):
+            return tuple(decision)
+        parts = (jnp.ravel(decision[slot.name]) for slot in self.structure.slots)
+        return tuple(number for part in parts for number in part)
+
+    def scope(self, values: Sequence[Array], coordinates: Sequence[Array]) -> dict[str, Any]:
+        scope = dict(self.parameters) | dict(zip(self.structure.places, values, strict=False))
+        for slot in self.structure.slots:
+            own = coordinates[slot.start : slot.stop]
+            scope[slot.name] = own[0] if slot.scalar else jnp.array(own)
+        return scope
+
+    def start(self, coordinates: Scalars) -> Scalars:
+        scope = self.scope((), coordinates)
+        return tuple(jnp.astype(v.start(scope), jnp.int32) for v in self.structure.variables)
+
+    def under_way(self, timer: Timer, scope: Scope) -> Array:
+        """Return how many copies of an event are under way."""
+        if timer.when is None:
+            return jnp.int32(timer.copies)
+        count = jnp.astype(timer.when(scope), jnp.int32)
+        return larger(count, 0) if timer.counts else count * int(min(timer.copies, 2**30))
+
+    def pace(self, timer: Timer, scope: Scope) -> Array:
+        """Return the sum of the speeds of an event's clocks."""
+        count = self.under_way(timer, scope)
+        return jnp.where(count > 0, count.astype(float) * real(timer.speed, scope), 0)
+
+    def changes(self, move: Move, scope: Scope) -> dict[str, Array]:
+        found = move.then(scope) if move.then else {}
+        return {name: jnp.astype(value, jnp.int32) for name, value in found.items()}
+
+    def after(self, scope: Scope, chosen: Array) -> Scalars:
+        """Return the variables after the move of that number. Another number changes nothing."""
+        values = {name: scope[name] for name in self.structure.places}
+        for number, move in enumerate(self.structure.moves):
+            for name, value in self.changes(move, scope).items():
+                values[name] = jnp.where(chosen == number, value, values[name])
+        return tuple(values.values())
+
+    def areas(self, scope: Scope, time: Any) -> dict[str, Array]:
+        """Return what each time average gathers while the state stands."""
+        averages = self.structure.averages
+        return {k: time * real(r, scope) for k, r in averages if self.structure.reads_state(r)}
+
+    def added(self, scope: Scope, weights: Mapping[int, Array]) -> dict[str, Array]:
+        """Return the amounts that depend on the state, when moves happen with those weights."""
+        found = {}
+        for number, move in enumerate(self.structure.moves):
+            for name, rule in move.adds:
+                if self.structure.reads_state(rule):
+                    found.setdefault(name, jnp.zeros(()))
+                    if (weight := weights.get(number)) is not None:
+                        found[name] += jnp.where(
+                            weight, jnp.astype(weight, float) * real(rule, scope), 0
+                        )
+        return found
+
+    def happened(self, scope: Scope, chosen: Array) -> Sums:
+        """Return the sums of one move."""
+        moves = tuple(chosen == number for number in range(len(self.structure.moves)))
+        return {"moves": moves, "added": self.added(scope, dict(enumerate(moves)))}
+
+    def mistakes(self, event: int, scope: Scope) -> dict[str, Array]:
+        """Return flags for the mistakes of an event that one state shows, by their messages."""
+        structure, timer = self.structure, self.structure.timers[event]
+        messages, count, flags = structure.mistakes(event), self.under_way(timer, scope), {}
+        if "copies" in messages:
+            flags["copies"] = count > int(timer.copies)
+        if "speed" in messages:
+            speed = real(timer.speed, scope)
+            flags["speed"] = (count > 0) & ~((speed >= 0) & (speed < jnp.inf))
+        if "chances" in messages:
+            chances = [real(structure.moves[move].chance, scope) for move in timer.moves]
+            negative = any_of(chance < -_ROUNDING for chance in chances)
+            flags["chances"] = (count > 0) & (negative | ~(abs(sum(chances) - 1) <= _ROUNDING))
+        return {messages[kind]: flag for kind, flag in flags.items()}
+
+    def fault(self, earlier: Array, chosen: Array, scope: Scope) -> Array:
+        """Return the first fault so far, given the scope just after a move. See `code_of`."""
+        structure, code = self.structure, jnp.int32(0)
+        for event in range(len(structure.timers)):
+            for message, flag in self.mistakes(event, scope).items():
+                code = jnp.where(flag, structure.codes[message], code)
+        first = -1 - chosen * len(structure.variables)
+        for place, variable in enumerate(structure.variables):
+            code = jnp.where(outside(variable, scope[variable.name]), first - place, code)
+        return jnp.where(earlier == 0, code, earlier)
+
+    def code_of(self, fault: Array) -> Array:
+        """A negative fault is a place in a table, which is too slow to look up in every step."""
+        table = jnp.asarray([0, *self.structure.range_codes.ravel()], jnp.int32)
+        return jnp.where(fault < 0, table.at[-fault].get(mode="clip"), fault)
+
+    def faults(self, code: Array, scope: Scope) -> dict[str, Any]:
+        structure = self.structure
+        found = {"events": Fault(code=code, messages=tuple(structure.codes))}
+        if not structure.terminating:
+            found["standstill"] = Fault(
+                code=self.deadlock(scope),
+                messages=self.deadlock_messages,
+                values=jnp.array([scope[name] for name in structure.places], jnp.int32),
+                labels=tuple(structure.places),
+                stops_searches=False,
+            )
+        return found
+
+    def deadlock(self, scope: Scope) -> Array:
+        """Return 0, or the number from 1 of the one of `deadlock_messages` that applies."""
+        moving = any_of(self.pace(timer, scope) != 0 for timer in self.structure.timers)
+        code = jnp.astype(~moving, jnp.int32)
+        for number, (_, rule) in enumerate(self.structure.deadlocks, 2):
+            code = jnp.where(rule(scope), number, code)
+        return code
+
+    @property
+    def deadlock_messages(self) -> tuple[str, ...]:
+        names = [repr(timer.name) for timer in self.structure.timers]
+        whole = (
+            f"deadlock: none of the events ({', '.join(names[:6])}{', …' * (len(names) > 6)}) is "
+            "under way, so nothing happens again: look at their `when`, leave out such decisions, "
+            "or give a horizon if the system is meant to end"
+        )
+        return whole, *(message for message, _ in self.structure.deadlocks)
+
+    def metrics(self, coordinates: Scalars, totals: Sums) -> Metrics:
+        structure, scope, time = self.structure, self.scope((), coordinates), totals["time"]
+        fixed = {k: real(r, scope) for k, r in structure.averages if not structure.reads_state(r)}
+        amounts: dict[str, Any] = defaultdict(lambda: jnp.zeros_like(time), totals["areas"])
+        for name, amount in (*totals["added"].items(), *((k, time * v) for k, v in fixed.items())):
+            amounts[name] += amount
+        for move, count in zip(structure.moves, totals["moves"], strict=True):
+            amounts[structure.timers[move.event].name] += count
+            for name, rule in move.adds:
+                if not structure.reads_state(rule):
+                    amounts[name] += count * real(rule, scope)
+
+        def total(names: str | tuple[str, ...] | None) -> Array:
+            if isinstance(names, tuple):
+                return jnp.stack([amounts[name] for name in names])
+            return time if names is None else amounts[names]
+
+        return OrderedDict(  # JAX would sort a dict
+            (name, fixed[top] if name in structure.certain else Ratio(total(top), total(bottom)))
+            for name, top, bottom in structure.reported
+        )
+
+
+class EventSimulator(Simulator):
+    """What the layouts share. A state has the fields `values`, `coordinates` and `fault`."""
+
+    system: System
+
+    @property
+    def certain(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.system.structure.certain
+
+    @property
+    def timed_by(self) -> str:  # type: ignore[override]
+        rates = (r.name for r in self.system.structure.reported if r.denominator is None)
+        return next(name for name in rates if name not in self.certain)
+
+    def time_in(self, denominator: float) -> float:
+        return denominator
+
+    def metrics(self, decision: Any, state: Any, totals: Sums) -> Metrics:
+        return self.system.metrics(state.coordinates, totals)
+
+    def faults(self, decision: Any, state: Any, totals: Sums) -> dict[str, Any]:
+        scope = self.system.scope(state.values, state.coordinates)
+        return self.system.faults(self.system.code_of(state.fault), scope)
+
+
+def real(rule: Rule | None, scope: Scope) -> Any:
+    """Return the value of a rule as a float, or 1 where there is none."""
+    return 1.0 if rule is None else jnp.astype(rule(scope), float)
+
+
+def any_of(flags: Iterable[Array]) -> Array:
+    return reduce(operator.or_, flags, jnp.array(False))
+
+
+def all_of(flags: Iterable[Array]) -> Array:
+    return reduce(operator.and_, flags, jnp.array(True))
+
+
+def outside(variable: Variable, value: Array) -> Array:
+    """Return whether a value is out of a variable's range."""
+    below = [value < int(variable.low)] if math.isfinite(variable.low) else []
+    above = [value > int(variable.high)] if math.isfinite(variable.high) else []
+    return any_of(below + above)

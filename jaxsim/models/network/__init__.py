@@ -1,0 +1,1 @@
+"""Queueing networks with blocking, failures, rework and assembly, written as event models."""

@@ -1,0 +1,248 @@
+"""A network as an event model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsim.events.event import Branch, Event, Function
+from jaxsim.events.structure import Reported
+from jaxsim.events.system import all_of, any_of
+from jaxsim.models.network.station import SCRAP, Range, Station, ends
+from jaxsim.models.network.variables import Crew, Draft, Site, size
+
+PROFIT = "profit_rate"
+_SHARES = ("working", "down", "blocked", "starved")
+
+
+def _editing(edit: Callable[..., None], *arguments: Any) -> Function:
+    """Return the `then` of a function that edits a `Draft`."""
+
+    def then(s: Any) -> dict[str, Any]:
+        edit(draft := Draft(s), *arguments)
+        return draft.changes
+
+    return then
+
+
+class Plant:
+    """The variables, events and averages of some stations."""
+
+    def __init__(
+        self, stations: Sequence[Station], pallets: int | Range | None, revenue: float, loss: float
+    ) -> None:
+        limited = {station.name for station in stations if station.places is not None}
+        fed = {name for station in stations for name in station.destinations}
+        self.sites = {s.name: Site(s, limited, s.name in fed, ends(pallets)[1]) for s in stations}
+        self._pallets = pallets
+        self._outcomes = {
+            None: {"throughput": 1, PROFIT: revenue},
+            **{name: {name: 1, PROFIT: -loss} for name in ("lost", "abandoned", "scrapped")},
+        }
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {name: ends for site in self.sites.values() for name, ends in site.ranges.items()}
+
+    def events(self) -> list[Event]:
+        """Among the instant ones, a job that is in the system moves before a new one enters."""
+        kinds = self._starts, self._unblockings, self._arrivals, self._work, self._abandonments
+        return [event for kind in kinds for site in self.sites.values() for event in kind(site)]
+
+    def _in_system(self, s: Any) -> Any:
+        return sum(site.held(s) for site in self.sites.values())
+
+    def _may_enter(self, site: Site, s: Any) -> Any:
+        room = s[site.jobs] < site.servers(s) if site.station.never_starves else site.has_room(s)
+        if self._pallets is None:
+            return room
+        return room & (self._in_system(s) < size(s, self._pallets, "pallets"))
+
+    def _arrivals(self, site: Site) -> Iterator[Event]:
+        name, gaps = f"arrival at {site.name}", site.station.arrivals
+        admit, may_enter = _editing(site.admit), partial(self._may_enter, site)
+        if site.station.never_starves:
+            yield Event(name, when=may_enter, then=admit, adds={"entered": 1})
+        elif gaps and site.station.places is None and self._pallets is None:
+            yield Event(name, gaps, then=admit, adds={"entered": 1})
+        elif gaps:
+            lost = Branch(lambda s: ~may_enter(s), None, self._outcomes["lost"])
+            yield Event(name, gaps, then=[Branch(may_enter, admit, {"entered": 1}), lost])
+
+    def _work(self, site: Site) -> Iterator[Event]:
+        station = site.station
+        for crew in site.crews:
+            while_working: Any = {"when": partial(site.working, crew=crew), "copies": crew.most}
+            ways = [Branch(p, *self._way(site, crew, to)) for to, p in station.routes.items()]
+            left = {f"left {site.name}": max(1, len(site.queues))}
+            yield Event(
+                f"service at {crew.label}", station.service, then=ways, adds=left, **while_working
+            )
+            if down := crew.down:
+                yield Event(
+                    f"failure at {crew.label}",
+                    station.time_to_failure,
+                    then=_editing(Draft.add, down, 1),
+                    **while_working,
+                )
+                yield Event(
+                    f"repair at {crew.label}",
+                    station.repair,
+                    when=lambda s, down=down: s[down],  # type: ignore[misc]
+                    then=_editing(Draft.add, down, -1),
+                    copies=crew.most,
+                )
+
+    def _way(
+        self, site: Site, crew: Crew, to: str | None
+    ) -> tuple[Function | None, dict[str, Any]]:
+        """Return what happens when a job has had its service and is bound for `to`."""
+        if to is None or to == SCRAP:
+            return _editing(site.release, crew), self._outcomes[to and "scrapped"]
+
+        def pass_on(draft: Draft) -> None:
+            moves = self.sites[to].has_room(draft, site.name) * 1 if to in crew.blocked else 1
+            if to in crew.blocked:
+                draft.add(crew.blocked[to], 1 - moves)
+            site.release(draft, crew, moves)
+            self.sites[to].admit(draft, site.name, moves)
+
+        return None if to == site.name else _editing(pass_on), {}
+
+    def _unblockings(self, site: Site) -> Iterator[Event]:
+        def is_due(ahead: Site, s: Any) -> Any:
+            return (site.blocked(s, ahead.name) > 0) & ahead.has_room(s, site.name)
+
+        def move(draft: Draft, ahead: Site) -> None:
+            _unblock(draft, site, ahead.name)
+            ahead.admit(draft, site.name)
+
+        for ahead in map(self.sites.__getitem__, site.crews[0].blocked):
+            name = f"unblocking of {site.name} for {ahead.name}"
+            yield Event(name, when=partial(is_due, ahead), then=_editing(move, ahead))
+
+    def _starts(self, site: Site) -> Iterator[Event]:
+        inputs = [(self.sites[name], queue) for name, queue in site.queues.items()]
+
+        def can_assemble(s: Any) -> Any:
+            ready = (s[queue] + source.blocked(s, site.name) > 0 for source, queue in inputs)
+            return all_of(ready) & (s[site.jobs] < site.servers(s))
+
+        def assemble(draft: Draft) -> None:
+            for source, queue in inputs:  # with no place, a job comes straight from its server
+                waits = (draft[queue] > 0) * 1
+                draft.add(queue, -waits)
+                _unblock(draft, source, site.name, 1 - waits)
+            draft.add(site.jobs, 1)
+
+        def can_start(s: Any) -> Any:
+            queued = site.queued(s)
+            return (queued > 0) & (s[site.jobs] - queued < site.servers(s))
+
+        def start(draft: Draft) -> None:
+            wanted = 1
+            for taken in filter(None, (crew.taken for crew in site.crews)):
+                takes = wanted * (1 - draft[taken])
+                draft.add(taken, takes)
+                wanted -= takes
+
+        if site.apart:
+            yield Event(f"start at {site.name}", when=can_start, then=_editing(start))
+        if inputs:
+            yield Event(f"assembly at {site.name}", when=can_assemble, then=_editing(assemble))
+
+    def _abandonments(self, site: Site) -> Iterator[Event]:
+        for queue in (
+            (site.queues.values() or [site.jobs]) if site.station.patience and site.room else ()
+        ):
+            yield Event(
+                f"abandonment of {queue}",
+                site.station.patience,
+                when=site.queued if queue == site.jobs else lambda s, queue=queue: s[queue],
+                then=_editing(Draft.add, queue, -1),
+                copies=site.room,
+                adds=self._outcomes["abandoned"] | {f"left {site.name}": 1},
+            )
+
+    def averages(self) -> dict[str, Function]:
+        """They read the parameters `holding_cost`, `server_costs` and `place_costs`."""
+
+        def places(s: Any) -> list[Any]:
+            own = self.sites.values()
+            return [
+                0 if x.station.places is None else x.places(s) * max(1, len(x.queues)) for x in own
+            ]
+
+        def capacity_cost(s: Any) -> Any:
+            sizes = zip(self.sites.values(), places(s), strict=True)
+            return sum(
+                s.server_costs[i] * site.servers(s) + s.place_costs[i] * room
+                for i, (site, room) in enumerate(sizes)
+            )
+
+        def share(site: Site, name: str, s: Any) -> Any:
+            return site.shares(s)[name]
+
+        found: dict[str, Function] = {
+            PROFIT: lambda s: -s.holding_cost * self._in_system(s) - capacity_cost(s),
+            "work_in_progress": self._in_system,
+            "capacity_cost": capacity_cost,
+            "buffer_space": lambda s: sum(places(s)),
+        }
+        for site in self.sites.values():
+            found[f"waiting {site.name}"] = site.waiting
+            found |= {f"{name} {site.name}": partial(share, site, name) for name in _SHARES}
+        return found
+
+    def reported(self) -> list[Reported]:
+        def by_station(name: str) -> tuple[str, ...]:
+            return tuple(f"{name} {site}" for site in self.sites)
+
+        return [
+            *(Reported(name, name) for name in (PROFIT, "throughput", "work_in_progress")),
+            Reported("flow_time", "work_in_progress", "entered"),
+            *(Reported(name, name) for name in ("lost", "abandoned", "scrapped")),
+            *(Reported(name, name) for name in ("capacity_cost", "buffer_space")),
+            Reported("waiting", by_station("waiting")),
+            Reported("wait", by_station("waiting"), by_station("left")),
+            *(Reported(name, by_station(name)) for name in _SHARES),
+        ]
+
+    def deadlocks(
+        self, loops: Sequence[Sequence[str]], events: Sequence[Event]
+    ) -> dict[str, Function]:
+        """Return a test for each deadlock that arrivals would hide, by its message."""
+
+        def blocked_for_ever(names: Sequence[str], s: Any) -> Any:
+            sites = [self.sites[name] for name in names]
+            stuck = {x.name: (x.blocked(s) == x.servers(s)) & ~x.has_room(s) for x in sites}
+            for site in sites * len(sites):  # a station is free if it waits for one that is
+                for to in site.crews[0].blocked:
+                    stuck[site.name] &= (site.blocked(s, to) == 0) | stuck.get(to, False)
+            return any_of(stuck.values())
+
+        def at_a_standstill(s: Any) -> Any:
+            entries = [self._may_enter(x, s) for x in self.sites.values() if x.station.arrivals]
+            return ~any_of([*entries, *(jnp.asarray(e.when(s)) > 0 for e in events if e.when)])
+
+        found: dict[str, Function] = {
+            "deadlock: no job can move, and none can enter: give more places or pallets": at_a_standstill
+        }
+        for names in loops:
+            message = (
+                f"deadlock: among {', '.join(names)}, full stations hold jobs for one another for "
+                "ever: give one of them unlimited places, or give fewer pallets than they have room"
+            )
+            found[message] = partial(blocked_for_ever, names)
+        return found
+
+
+def _unblock(draft: Draft, site: Site, destination: str, count: Any = 1) -> None:
+    """Free a server, or none, that holds a job for that station."""
+    for crew in site.crews:
+        if name := crew.blocked.get(destination):
+            freed = jnp.minimum(draft[name], count) if site.apart else count
+            draft.add(name, -freed)
+            site.release(draft, crew, freed)
+            count -= freed

@@ -1,0 +1,125 @@
+"""Which stations of a network are overloaded, from bounds on the flows through them.
+
+Where no job is lost or held back the flows are those of the traffic equations. Elsewhere only a
+simulation can tell, so there is a lower and an upper bound.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxsim.core.errors import InputError
+from jaxsim.models.network.station import Range, Station, ends
+from jaxsim.problem import Space, Stability
+from jaxsim.random.distributions import Exponential
+
+_ROUNDS = 2000  # of the traffic equations
+_FULL = 1 - 1e-9
+_HEAVIEST = 0.98  # load that a default warm-up allows for
+
+
+class Loads:
+    def __init__(self, stations: Sequence[Station], space: Space) -> None:
+        self._stations, self._space = stations, space
+        self._routing = np.array([[a.routes.get(b.name, 0.0) for b in stations] for a in stations])
+        self._times = np.array([station.time_a_job for station in stations])
+        self._limited = np.array([station.places is not None for station in stations])
+        self._patient = np.array([station.patience is None for station in stations])
+        self._sources = np.array([station.never_starves for station in stations])
+        self._decided = [i for i, s in enumerate(stations) if isinstance(s.servers, Range)]
+        self._columns = [space.labels.index(f"{stations[i].name}_servers") for i in self._decided]
+        self._bounds = lru_cache(1 << 16)(self._solve)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Loads, (self._stations, self._space)
+
+    def stability(self) -> Stability:
+        return Stability(self.reason, self.repair, self.doubt)
+
+    def _servers(self, decision: NDArray[Any]) -> tuple[int, ...]:
+        servers = np.array([ends(station.servers)[0] for station in self._stations], int)
+        servers[self._decided] = decision[self._columns]
+        return tuple(servers.tolist())
+
+    def _solve(self, servers: tuple[int, ...]) -> NDArray[np.float64]:
+        """Return the least and the greatest load of each station, [2, stations]."""
+        capacities, routing = np.array(servers) / self._times, self._routing
+        unblocked = ~((routing - np.diag(routing.diagonal())) @ self._limited).astype(bool)
+        least, most = outside = np.zeros((2, len(servers)))
+        for i, station in enumerate(self._stations):
+            if station.arrivals and not station.never_starves:
+                most[i] = 1 / station.arrivals.mean
+                if not self._limited[i]:
+                    least[i] = most[i]
+                elif (
+                    unblocked[i]
+                    and not routing[:, i].any()
+                    and isinstance(station.arrivals, Exponential)
+                ):
+                    least[i] = most[i] * (1 - _erlang_loss(servers[i], most[i] * self._times[i]))
+        inflows = outside
+        for _ in range(_ROUNDS):
+            outflows = np.where(self._sources, capacities, np.minimum(inflows, capacities))
+            outflows[0] *= np.where(self._sources, unblocked, self._patient)
+            before, inflows = inflows, outside + outflows @ routing
+            for i in (i for i, station in enumerate(self._stations) if station.assembles):
+                inflows[:, i] = (outflows * routing[:, i])[:, routing[:, i] > 0].min(1)
+            if np.allclose(before, inflows, rtol=1e-13, atol=0):
+                break
+        return inflows / capacities * (self._patient & ~self._sources)
+
+    def reason(self, decision: NDArray[Any]) -> str | None:
+        least, most = self._bounds(self._servers(decision))
+        if (least < _FULL).all():
+            return None
+        i = int((least >= _FULL).argmax())
+        load = f"{'at least ' * bool(most[i] > 1.001 * least[i] and not self._limited[i])}{least[i]:.3g}"
+        where = "the unlimited queue before it" if self._limited[i] else "its unlimited queue"
+        return (
+            f"station {self._stations[i].name!r} is overloaded, with a load of {load} a server, so "
+            f"{where} grows for ever: give it more servers or a faster service, or limit the places"
+        )
+
+    def doubt(self, decision: NDArray[Any]) -> str | None:
+        loads = self._bounds(self._servers(decision))[1] * ~self._limited
+        if loads.max() < _FULL:
+            return None
+        return (
+            f"station {self._stations[loads.argmax()].name!r} has unlimited room and a load of up "
+            f"to {loads.max():.3g} a server, so it may be overloaded: give it more servers, or places"
+        )
+
+    def repair(self, decision: NDArray[Any]) -> NDArray[Any]:
+        """Add servers where they lack. Where there are no more, take some from what feeds them."""
+        decision, columns = decision.copy(), np.array(self._columns, int)
+        high, low = self._space.high[columns], self._space.low[columns]
+        entries = np.array([self._stations[i].arrivals is not None for i in self._decided], bool)
+        gates = entries & (self._sources | self._limited)[self._decided]
+        while reason := self.reason(decision):
+            overloaded = (self._bounds(self._servers(decision))[0] >= _FULL)[self._decided]
+            if (more := overloaded & ~gates & (decision[columns] < high)).any():
+                decision[columns[more]] += 1
+            elif (fewer := gates & (decision[columns] > low)).any():
+                decision[columns[fewer]] -= 1
+            else:
+                raise InputError(f"no decision is stable: {reason}")
+        return decision
+
+    def relaxation(self) -> float:
+        """Return the time that the slowest unlimited queue takes to forget its start, as M/M/1."""
+        try:
+            servers = self._servers(self.repair(self._space.low))
+        except InputError:
+            return 0.0
+        loads = self._bounds(servers)[1]
+        loads = np.where(loads < _FULL, np.minimum(loads, _HEAVIEST), 0.9)
+        return float((self._times / servers / (1 - np.sqrt(loads)) ** 2 * ~self._limited).max())
+
+
+def _erlang_loss(servers: int, offered: float) -> float:
+    counts = np.arange(servers + 1)
+    return float(special.softmax(counts * np.log(offered) - special.gammaln(counts + 1))[-1])

@@ -1,9 +1,12 @@
 """Forms of small operations that stay cheap inside a vectorised step."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -22,3 +25,30 @@ def pick(options: Sequence[Any], index: Array) -> Array:
     for position, option in enumerate(options[1:], 1):
         picked = jnp.where(index >= position, option, picked)
     return picked
+
+
+def looked_up(table: Any, index: Array) -> Array:
+    """`table[index]` for an index that is known to be in range. A list is of int32."""
+    table = jnp.asarray(table, None if isinstance(table, Array) else _narrow(table))
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _narrow(table: Any) -> Any:
+    return jnp.int32 if np.asarray(table).dtype.kind == "i" else None
+
+
+def any_of(flags: Iterable[Array]) -> Array:
+    return reduce(operator.or_, flags, jnp.array(False))
+
+
+def all_of(flags: Iterable[Array]) -> Array:
+    return reduce(operator.and_, flags, jnp.array(True))
+
+
+def kept(value: Array, one: Array) -> Array:
+    """Return a float that is worked out once, however many kernels use it. `one` is a traced 1.
+
+    On a CPU, XLA drops optimisation barriers and repeats cheap work in each kernel that needs it.
+    It never repeats a division.
+    """
+    return value / one

@@ -19,6 +19,15 @@ _ROWS_SHOWN = 20
 _VALUES_SHOWN = 200  # a longer decision is a table or a network, which nobody reads
 
 
+class _OtherMetrics(dict[str, Estimate]):
+    """The metrics beside the objective. The objective's name can be looked up too."""
+
+    objective: dict[str, Estimate]
+
+    def __missing__(self, name: str) -> Estimate:
+        return self.objective[name]
+
+
 class Displayed:
     """Shows as a table with notes below: as text in a terminal, as HTML in a notebook."""
 
@@ -53,6 +62,10 @@ class Evaluation(Displayed):
     notes: tuple[str, ...] = ()  # for a person
     details: Mapping[str, Any] = field(default_factory=dict)  # for a program
     verdicts: Sequence[tuple[Verdict, ...]] = ()  # for each decision, one per constraint
+
+    def __post_init__(self) -> None:
+        metrics = vars(self)["metrics"] = _OtherMetrics(self.metrics)
+        metrics.objective = {self.problem.objective.name: self.value}
 
     @property
     def feasible(self) -> list[bool | None]:

@@ -1,5 +1,6 @@
 """The compiled unit of work: one call, in which each device runs a few tiles."""
 
+import math
 from collections import OrderedDict
 from functools import cache, partial
 from typing import Any
@@ -13,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxsim.core.generator import fold_in, wrap_key
 from jaxsim.engine.evaluator import Output
+from jaxsim.engine.lanes_last import LanesLast
 from jaxsim.engine.layout import Layout
 from jaxsim.engine.replication import MANY_KEYS, Outcome, replicate
 from jaxsim.engine.schedule import Length
@@ -58,6 +60,8 @@ def run_call(
     """Every leaf of the result is [devices × tiles, rows, candidates, …]."""
 
     def on_device(simulator: Simulator, length: Length, tiles_used: Array, inputs: Any) -> Outcome:
+        simulator = LanesLast(inner=simulator) if simulator.lanes_last else simulator
+
         def lane(decision: Array, key: Array, warmup: Array | None) -> Outcome:
             def run(decision: Array) -> tuple[Any, Outcome]:
                 outcome = replicate(
@@ -84,6 +88,16 @@ def run_call(
             if isinstance(simulator, GridSimulator):
                 outcome = lane(decisions[0].T, keys, None)
                 return jax.tree.map(lambda x: jnp.moveaxis(x, (-1, -2), (0, 1)), outcome)
+            if isinstance(simulator, LanesLast):
+                shape = layout.rows_per_tile, layout.candidates_per_row
+                flat = jnp.broadcast_to(decisions, (*shape, decisions.shape[-1]))
+                flat = flat.reshape(math.prod(shape), flat.shape[-1]).T
+                # Without the barrier, XLA would move one key's repeat past each step of Threefry.
+                keys = lax.optimization_barrier(keys.repeat(shape[1]))
+                outcome = lane(flat, keys, None if warmup is None else warmup.ravel())
+                return jax.tree.map(
+                    lambda x: jnp.moveaxis(x, -1, 0).reshape(*shape, *x.shape[:-1]), outcome
+                )
             if layout.wide:
                 outcome = lane(decisions[0].T, keys[0], None if warmup is None else warmup[0])
                 return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[None], outcome)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
-from jaxsim.events.rules import Given, Rule
+from jaxsim.events.rules import Given, Rule, Traced
 from jaxsim.events.system import System
 from jaxsim.problem import Space
 
@@ -21,12 +21,18 @@ def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] |
     """Return a rule's values on a grid of all that it reads, or None if that is too large."""
     if isinstance(rule, Given):
         return np.ravel(rule(system.parameters))
+    assert isinstance(rule, Traced)
     structure = system.structure
     variables = [
         structure.variables[structure.places[n]] for n in rule.reads if n in structure.places
     ]
     slots = [slot for slot in structure.slots if slot.name in rule.reads]
-    read = [index for slot in slots for index in range(slot.start, slot.stop)]
+    read = [
+        index
+        for slot in slots
+        for index in range(slot.start, slot.stop)
+        if {(slot.name, None), (slot.name, index - slot.start)} & set(rule.inputs)
+    ]
     sizes = [v.high - v.low + 1 for v in variables]
     sizes += [
         space.high[i] - space.low[i] + 1.0 if space.is_integer[i] else _REAL_POINTS for i in read
@@ -44,10 +50,8 @@ def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] |
         scope = dict(system.parameters) | {
             v.name: x for v, x in zip(variables, point, strict=False)
         }
-        rest = point[len(variables) :]
-        for slot in slots:
-            own, rest = rest[: slot.stop - slot.start], rest[slot.stop - slot.start :]
-            scope[slot.name] = own[0] if slot.scalar else own
+        coordinates = dict(zip(read, point[len(variables) :], strict=True))
+        scope |= system.scope((), [coordinates.get(i, 0) for i in range(space.dimension)])
         return rule(scope)
 
     return np.asarray(jax.vmap(value)(grid.T), float)
@@ -78,7 +82,7 @@ def ceilings(system: System, space: Space) -> Ceilings:
         chances = {}
         for number in timer.moves:
             if (chance := structure.moves[number].chance) and not structure.varies(chance):
-                chances[number] = np.ravel(values_of(system, space, chance))[0]  # type: ignore[arg-type]
+                chances[number] = float(chance(system.parameters))
                 fixed[number] *= chances[number]
         total, complete = sum(chances.values()), len(chances) == len(timer.moves)
         if not min(chances.values(), default=0) >= 0 or (complete and abs(total - 1) > 1e-6):
@@ -100,9 +104,9 @@ def check_starts(system: System, space: Space) -> None:
     for variable in system.structure.variables:
         values = values_of(system, space, variable.start)
         if values is not None and space.linear is None:
-            for value in values[
-                (values < variable.low) | (values > variable.high) | (values % 1 != 0)
-            ]:
+            wrong = (values < variable.low) | (values > variable.high) | (values % 1 != 0)
+            if wrong.any():
                 raise InputError(
-                    f"initial {variable.name!r}: give an integer from {variable.range}, not {value:g}"
+                    f"initial {variable.name!r}: give an integer from {variable.range}, not "
+                    f"{values[wrong][0]:g}"
                 )

@@ -6,7 +6,6 @@ from one sample of the state in each block, since the clock does not depend on t
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxsim.core.elementwise import kept, looked_up
 from jaxsim.core.generator import as_uniform
 from jaxsim.core.pytree import static
+from jaxsim.engine.lanes_last import by_lane
 from jaxsim.events.rules import Scope
 from jaxsim.events.structure import Structure
 from jaxsim.events.system import EventSimulator, Scalars, System, outside, real
-from jaxsim.events.times import looked_up
 from jaxsim.problem import Metrics, Sums
 from jaxsim.random.stream import Stream
 
@@ -60,10 +60,12 @@ class Clock(EventSimulator):
     def noise(self, stream: Stream) -> Any:
         bits, more = stream.words()
         if len(self.edges) <= _FEW:
-            move = sum((bits >= edge).astype(jnp.int32) for edge in self.edges)
+            move = sum(((bits >= edge).astype(jnp.int32) for edge in self.edges), jnp.int32(0))
         else:
             move = jnp.searchsorted(self.edges, bits, "right", method="scan_unrolled")
-        return _Tick(jnp.int32(move), as_uniform(more) * looked_up(self.ceilings, move))
+        return _Tick(
+            jnp.int32(move), as_uniform(more) * looked_up(jnp.append(self.ceilings, 0), move)
+        )
 
     def _happens(self, number: int, scope: Scope, level: Array) -> tuple[Array, dict[str, Array]]:
         """Return whether a move happens at a tick of its own, and any mistake in its ceiling."""
@@ -86,8 +88,8 @@ class Clock(EventSimulator):
             chosen = jnp.where((noise.move == number) & happens, number, chosen)
             for message, flag in peaks.items():
                 fault = jnp.where(flag, system.structure.codes[message], fault)
-        chosen = lax.optimization_barrier(chosen)
-        values = lax.optimization_barrier(system.after(scope, chosen))
+        chosen = kept(chosen.astype(float), self.one).astype(jnp.int32)
+        values = system.after(scope, chosen)
         fault = jnp.where(state.fault == 0, fault, state.fault)
         fault = system.fault(fault, chosen, system.scope(values, state.coordinates))
         return state._replace(values=values, fault=fault), system.happened(scope, chosen)
@@ -108,7 +110,6 @@ class _Rows(NamedTuple):
     coordinates: Scalars  # each [candidates]
     places: Scalars  # of the rows that the last tick changed, which are not yet written back
     rows: Scalars
-    fault: Array
 
 
 class WideClock(Clock):
@@ -132,12 +133,14 @@ class WideClock(Clock):
             table[number, : len(own)] = own
         return table
 
-    def _at_rest(self, values: Array, coordinates: Scalars, fault: Array) -> _Rows:
-        spare = self._places()[-1]
-        cells = jnp.pad(values, ((0, len(self.edges) + 1), (0, 0)))
-        return _Rows(
-            cells, coordinates, tuple(map(jnp.uint32, spare)), (cells[-1],) * len(spare), fault
-        )
+    def _at_rest(self, values: Array, counts: Array, coordinates: Scalars) -> _Rows:
+        spare, row = self._places()[-1], jnp.zeros_like(values[0])
+        cells = jnp.concatenate([values, counts, row[None]])
+        return _Rows(cells, coordinates, tuple(map(jnp.uint32, spare)), (row,) * len(spare))
+
+    def _split(self, state: _Rows) -> list[Array]:
+        """Return the values and the counts."""
+        return jnp.split(self._written(state)[:-1], [len(self.system.structure.variables)])
 
     def _written(self, state: _Rows) -> Array:
         cells = state.cells
@@ -149,9 +152,8 @@ class WideClock(Clock):
         coordinates = tuple(map(jnp.astype, decision, self.coordinate_dtypes))
         width = decision.shape[1]
         start = jax.vmap(lambda x: jnp.array(self.system.start(x)), 0, 1, axis_size=width)
-        return self._at_rest(
-            start(coordinates).astype(self.dtype), coordinates, jnp.zeros(width, jnp.int32)
-        )
+        counts = jnp.zeros((len(self.edges), width), self.dtype)
+        return self._at_rest(start(coordinates).astype(self.dtype), counts, coordinates)
 
     def noise(self, stream: Stream) -> Any:
         tick = super().noise(stream)
@@ -177,7 +179,8 @@ class WideClock(Clock):
         for name, value in system.changes(move, scope).items():
             leaves = outside(structure.variables[structure.places[name]], value)
             mistakes[structure.out_of_range(move.event, name)] = happens & leaves
-            rows.append(jnp.where(happens, value.astype(self.dtype), cells[structure.places[name]]))
+            old = cells[structure.places[name]]
+            rows.append(jnp.where(happens & ~leaves, value.astype(self.dtype), old))
         counted = count + happens.astype(self.dtype)
         for message, flag in mistakes.items():
             counted = jnp.where(flag, -1 - self._messages(number).index(message), counted)
@@ -194,32 +197,24 @@ class WideClock(Clock):
         return state._replace(cells=cells, places=places, rows=rows), {"added": added}
 
     def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
-        structure = self.system.structure
-        values, counts = jnp.split(self._written(state)[:-1], [len(structure.variables)])
-        sums = _by_lane(
-            lambda x, y: self._sample(x.astype(jnp.int32), y), values, state.coordinates
-        )
-        fault = lax.cond(counts.min() < 0, self._fault, lambda _, same: same, counts, state.fault)
-        return self._at_rest(values, state.coordinates, fault), sums | {"moves": tuple(counts)}
+        values, counts = self._split(state)
+        sums = by_lane(self._sample, tuple(values.astype(jnp.int32)), state.coordinates)
+        state = self._at_rest(values, jnp.minimum(counts, 0), state.coordinates)
+        return state, sums | {"moves": tuple(counts)}
 
-    def _fault(self, counts: Array, earlier: Array) -> Array:
+    def metrics(self, decision: Array, state: _Rows, totals: Sums) -> Metrics:
+        return by_lane(self.system.metrics, state.coordinates, totals)
+
+    def faults(self, decision: Array, state: _Rows, totals: Sums) -> dict[str, Any]:
         structure = self.system.structure
         messages = list(map(self._messages, range(len(structure.moves))))
         table = np.zeros((len(messages), 1 + max(map(len, messages))), np.int32)
         for row, own in zip(table, messages, strict=True):
             row[1 : 1 + len(own)] = [structure.codes[message] for message in own]
-        code = jnp.asarray(table)[counts.argmin(0), jnp.maximum(-counts.min(0), 0).astype(int)]
-        return jnp.where(earlier == 0, code, earlier)
-
-    def _plain(self, state: _Rows) -> _State:
-        values = state.cells[: len(self.system.structure.variables)].astype(jnp.int32)
-        return _State(tuple(values), state.coordinates, state.fault)
-
-    def metrics(self, decision: Array, state: _Rows, totals: Sums) -> Metrics:
-        return _by_lane(self.system.metrics, state.coordinates, totals)
-
-    def faults(self, decision: Array, state: _Rows, totals: Sums) -> dict[str, Any]:
-        return _by_lane(lambda lane: Clock.faults(self, None, lane, {}), self._plain(state))
+        values, counts = (rows.astype(jnp.int32) for rows in self._split(state))
+        fault = jnp.asarray(table)[counts.argmin(0), -counts.min(0)]
+        plain = _State(tuple(values), state.coordinates, fault)
+        return by_lane(lambda lane: Clock.faults(self, None, lane, {}), plain)
 
 
 class _Fetched(dict[str, Any]):
@@ -231,10 +226,6 @@ class _Fetched(dict[str, Any]):
 
     def __missing__(self, name: str) -> Array:
         return self.setdefault(name, self._cells[self._places[name]].astype(jnp.int32))
-
-
-def _by_lane(function: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.vmap(function, -1, -1)(*arguments)
 
 
 def most_writes(structure: Structure) -> int:

@@ -163,7 +163,7 @@ def check_events(events: Any) -> None:
 def reported(
     events: Sequence[Event], averages: Mapping[str, Any], ratios: Mapping[str, Any]
 ) -> list[Reported]:
-    """Return the metrics of a model: its averages and amounts, its ratios, and its events' rates."""
+    """Return the metrics of a model: its averages and amounts, ratios, and events' rates."""
     added = [k for e in events for adds in (e.adds, *(b.adds for b in e.branches)) for k in adds]
     amounts, rates = list(dict.fromkeys([*averages, *added])), [event.name for event in events]
     _refuse_repeats([*amounts, *ratios, *rates], "metric's name")
@@ -192,7 +192,7 @@ def _range(name: str, ends: Any) -> tuple[float, float]:
     if isinstance(ends, tuple | list) and len(ends) == 2:
         low, high = ends[0], math.inf if ends[1] is None else ends[1]
         whole = (
-            isinstance(x, Real) and (math.isinf(x) or (x % 1 == 0 and abs(x) <= _LARGEST))
+            isinstance(x, Real) and (math.isinf(x) or (x % 1 == 0 and math.fabs(x) <= _LARGEST))
             for x in (low, high)
         )
         if all(whole) and low <= high and low < math.inf and high > -math.inf:

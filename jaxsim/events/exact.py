@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxsim.core.errors import NoExactSolution, SimulationError
+from jaxsim.core.once import Once
 from jaxsim.events.states import Reach, explore, fault_at
 from jaxsim.events.system import Scalars, System
 from jaxsim.exact.markov import stationary
@@ -26,8 +26,14 @@ _MOST_WORK = 2e9  # states × jumps up to a horizon
 
 
 def solver(
-    system: System, units: NDArray[Any], space: Space, objective: Objective, horizon: float | None
+    system: System,
+    units: NDArray[Any],
+    space: Space,
+    objective: Objective,
+    horizon: float | None,
+    constrained: bool,
 ) -> Exact:
+    """Return the solver. It climbs a large space, unless the climb would ignore constraints."""
     structure = system.structure
     general = [timer.name for timer in structure.timers if timer.kind == "general"]
 
@@ -55,7 +61,7 @@ def solver(
         except NoExactSolution:
             return -np.inf
 
-    @cache
+    @Once
     def climbed() -> Solution:
         typical = space.typical()
         work = 2e6 + 3000 * solved(typical)[1]
@@ -65,7 +71,7 @@ def solver(
 
     states = math.prod(v.high - v.low + 1 for v in structure.variables)
     quick = not general and space.size * (states + 500) <= _QUICK
-    climbs = space.whole and space.bounded and space.size > _ENUMERATED
+    climbs = space.whole and space.bounded and space.size > _ENUMERATED and not constrained
     return Exact(value, climbed if climbs or general else None, quick)
 
 

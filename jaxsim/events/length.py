@@ -1,7 +1,7 @@
 """How long an event model runs by default, from its mean times and its ranges."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,12 @@ class Usual(NamedTuple):
     warmup: float
     set_by: str
 
+    def or_longer(self, other: "Usual") -> "Usual":
+        longer = self if self.duration > other.duration else other
+        return longer._replace(warmup=max(self.warmup, other.warmup))
 
-def usual_length(structure: Structure, means: Sequence[float], rates: NDArray[np.float64]) -> Usual:
+
+def usual_length(structure: Structure, means: Sequence[float], rates: NDArray[Any]) -> Usual:
     """Return a warm-up of some relaxation times of the slowest process, and a duration to match.
 
     A variable that rises and falls at like rates fills its range by diffusion, in a time that grows

@@ -1,7 +1,8 @@
 """`event_model`: from a list of events to a problem, in the fastest layout that is exact."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.spec import NonNegative, Positive, checked
 from jaxsim.events import clock
+from jaxsim.events.banks import clocks_of
 from jaxsim.events.ceilings import ceilings, check_starts
 from jaxsim.events.description import Description, check_events, reported
 from jaxsim.events.event import Amount, Event
 from jaxsim.events.exact import solver
-from jaxsim.events.length import usual_length
-from jaxsim.events.next_event import NextEvent, clocks_of
+from jaxsim.events.length import Usual, usual_length
+from jaxsim.events.next_event import NextEvent
 from jaxsim.events.system import System
 from jaxsim.events.times import Times
 from jaxsim.problem import (
@@ -93,11 +95,14 @@ def event_model(
     system = Description(state, space, parameters or {}).system(
         events, averages, initial or {}, metrics, {}, terminating=horizon is not None
     )
-    problem = problem_of(system, events, space, objective, horizon, layout, **options)
-    if isinstance(length := problem.length, SteadyState):
-        warmup = length.warmup if warmup is None else warmup  # type: ignore[assignment]
-        length = replace(length, duration=duration or length.duration, warmup=warmup)  # type: ignore[arg-type]
-    return replace(problem, length=length)
+    given = {k: v for k, v in (("duration", duration), ("warmup", warmup)) if v is not None}
+    return problem_of(
+        system, events, space, objective, horizon, layout, partial(_with, given), **options
+    )
+
+
+def _with(given: dict[str, Any], usual: Usual) -> Usual:
+    return usual._replace(**given, set_by="duration" if "duration" in given else usual.set_by)
 
 
 def nothing_to_decide() -> Space:
@@ -111,9 +116,14 @@ def problem_of(
     objective: Objective,
     horizon: float | None = None,
     layout: Layout | None = None,
+    length: Callable[[Usual], Usual] = lambda usual: usual,
     **options: Any,
 ) -> Problem:
-    """Choose the layout and the run length of a system, and attach its exact solver."""
+    """Choose the layout of a system, and attach its exact solver.
+
+    Args:
+        length: gives the run length of a steady state, from the usual one.
+    """
     check_starts(system, space)
     structure, (varying, fixed) = system.structure, ceilings(system, space)
     owners = [move.event for move in structure.moves]
@@ -127,7 +137,7 @@ def problem_of(
         [timer.copies if np.isfinite(timer.copies) else 1 for timer in structure.timers]
     )
     means = np.divide(copies, rates, out=np.zeros(len(rates)), where=rates > 0)
-    usual = usual_length(structure, means.tolist(), rates)
+    usual = length(usual_length(structure, means.tolist(), rates))
 
     kinds = {timer.kind for timer in structure.timers}
     uniform = kinds == {"exponential"} and horizon is None and clock.resolves(shares)
@@ -151,20 +161,20 @@ def problem_of(
             long=tuple((means * pace > _LONG).tolist()),
         )
         step = _STEP + _CLOCK * sum(max(1, clocks_of(timer)) for timer in structure.timers)
-    length: SteadyState | Horizon
+    run: SteadyState | Horizon
     if horizon is None:
-        length = SteadyState(*usual[:2], pace, whole_blocks=True, set_by=usual.set_by)
+        run = SteadyState(*usual[:2], pace, whole_blocks=True, set_by=usual.set_by)
     else:
-        length = Horizon(int(1e5 + 100 * pace * horizon), time=horizon, accruing=["areas"])
+        run = Horizon(int(1e5 + 100 * pace * horizon), time=horizon, accruing=["areas"])
         options.setdefault("replications", None if "effort" in options else 1024)
     effort = options.pop("effort", None) or Effort()
     return Problem(
         simulator,
         space,
         objective,
-        length,
+        run,
         effort=replace(effort, step_nanoseconds=effort.step_nanoseconds or step),
         wide=wide,
-        exact=solver(system, units, space, objective, horizon),
+        exact=solver(system, units, space, objective, horizon, bool(options.get("constraints"))),
         **options,
     )

@@ -77,7 +77,9 @@ class Traced:
         self._function, self._types = function, {name: types[name] for name in self.reads}
         single, self.result = self._trace(x64=False)
         text = str(single)
-        self._programs = single, self._trace(x64=True)[0] if "f32" in text else single
+        double = self._trace(x64=True)[0] if "f32" in text else single
+        (first, self.inputs), (second, _) = (_by_entry(p, self.reads) for p in (single, double))
+        self._programs = first, second
         constants = b"".join(np.asarray(constant).tobytes() for constant in single.consts)
         form = f"{self.reads} {jax.tree.structure(self.result)} {text}"
         self._fingerprint = hashlib.sha256(form.encode() + constants).digest()
@@ -88,15 +90,18 @@ class Traced:
             return _call(self._function, View(scope, scope.__getitem__))
 
         with jax.enable_x64(x64):
-            types = [
-                jax.ShapeDtypeStruct(shape, _dtype(kind)) for shape, kind in self._types.values()
-            ]
+            types = [jax.ShapeDtypeStruct(shape, _dtype(k)) for shape, k in self._types.values()]
             return jax.make_jaxpr(run, return_shape=True)(*types)
 
     def __call__(self, scope: Scope) -> Any:
+        """Any value may have lanes as one more axis, its last."""
         program = self._programs[jnp.result_type(float) == jnp.float64]
-        types = zip(self.reads, program.in_avals, strict=True)
-        results = core.jaxpr_as_fun(program)(*(jnp.astype(scope[k], t.dtype) for k, t in types))
+        given = [scope[k] if i is None else [scope[k][i]] for k, i in self.inputs]
+        types = [variable.aval for variable in program.jaxpr.invars]
+        values = [jnp.asarray(x, own.dtype) for x, own in zip(given, types, strict=True)]
+        lanes = [-1 if x.ndim > own.ndim else None for x, own in zip(values, types, strict=True)]
+        run = core.jaxpr_as_fun(program)
+        results = (jax.vmap(run, tuple(lanes)) if any(lanes) else run)(*values)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     def __hash__(self) -> int:
@@ -107,6 +112,26 @@ class Traced:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _traced_again, (self._function, self._types, self._fingerprint)
+
+
+def _by_entry(program: Any, names: Iterable[str]) -> tuple[Any, list[tuple[str, int | None]]]:
+    """Make an input of each entry that is taken from a vector, so that no lane need hold vectors.
+
+    Return the program, and for each input its name and its index, which is None for the whole.
+    """
+    jaxpr, equations = program.jaxpr, []
+    inputs: dict[Any, Any] = {v: (name, None) for v, name in zip(jaxpr.invars, names, strict=True)}
+    vectors = {id(v): name for v, (name, _) in inputs.items() if len(v.aval.shape) == 1}
+    for equation in jaxpr.eqns:
+        name = vectors.get(id(equation.invars[0])) if equation.primitive.name == "slice" else None
+        if name and equation.outvars[0].aval.shape == (1,):
+            inputs[equation.outvars[0]] = name, equation.params["start_indices"][0]
+        else:
+            equations.append(equation)
+    used = set(map(id, [*jaxpr.outvars, *(v for equation in equations for v in equation.invars)]))
+    inputs = {variable: source for variable, source in inputs.items() if id(variable) in used}
+    jaxpr = jaxpr.replace(invars=list(inputs), eqns=equations)
+    return core.ClosedJaxpr(jaxpr, program.consts), list(inputs.values())
 
 
 def _traced_again(function: Callable[[Any], Any], types: Types, fingerprint: bytes) -> Traced:

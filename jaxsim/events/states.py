@@ -42,7 +42,7 @@ class Reach(NamedTuple):
 
 @jax.jit
 def _expand(system: System, units: Array, coordinates: Scalars, states: Array) -> tuple[Row, Any]:
-    """Return the row of each state, and for each move the values of the variables that it writes."""
+    """Return the row of each state, and the values that each move writes."""
     structure = system.structure
 
     def expand(values: Array) -> tuple[Row, Any]:
@@ -74,9 +74,10 @@ def _expand(system: System, units: Array, coordinates: Scalars, states: Array) -
 
 
 def explore(system: System, units: NDArray[Any], coordinates: Scalars, box: NDArray[Any]) -> Reach:
-    """Search from the start, breadth first. A value beyond `box`, [2, variables], stops at its edge.
+    """Return the states that can be reached from the start, by a breadth-first search.
 
     Args:
+        box: [2, variables]. A value beyond it stops at its edge.
         units: by event, the rate of one copy at a speed of 1.
     """
     structure = system.structure

@@ -1,16 +1,14 @@
 """What events do, in one lane. The simulators and the exact solver only choose among them."""
 
 import math
-import operator
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.core.elementwise import larger
+from jaxsim.core.elementwise import any_of, larger
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.events.rules import Rule, Scope
 from jaxsim.events.structure import Move, Structure, Timer, Variable
@@ -34,11 +32,11 @@ class System(Pytree):
         parts = (jnp.ravel(decision[slot.name]) for slot in self.structure.slots)
         return tuple(number for part in parts for number in part)
 
-    def scope(self, values: Sequence[Array], coordinates: Sequence[Array]) -> dict[str, Any]:
+    def scope(self, values: Iterable[Array], coordinates: Sequence[Array]) -> dict[str, Any]:
         scope = dict(self.parameters) | dict(zip(self.structure.places, values, strict=False))
         for slot in self.structure.slots:
             own = coordinates[slot.start : slot.stop]
-            scope[slot.name] = own[0] if slot.scalar else jnp.array(own)
+            scope[slot.name] = own[0] if slot.scalar else own
         return scope
 
     def start(self, coordinates: Scalars) -> Scalars:
@@ -76,7 +74,7 @@ class System(Pytree):
 
     def added(self, scope: Scope, weights: Mapping[int, Array]) -> dict[str, Array]:
         """Return the amounts that depend on the state, when moves happen with those weights."""
-        found = {}
+        found: dict[str, Array] = {}
         for number, move in enumerate(self.structure.moves):
             for name, rule in move.adds:
                 if self.structure.reads_state(rule):
@@ -172,7 +170,10 @@ class System(Pytree):
             return time if names is None else amounts[names]
 
         return OrderedDict(  # JAX would sort a dict
-            (name, fixed[top] if name in structure.certain else Ratio(total(top), total(bottom)))
+            (
+                name,
+                fixed[str(top)] if name in structure.certain else Ratio(total(top), total(bottom)),
+            )
             for name, top, bottom in structure.reported
         )
 
@@ -181,6 +182,7 @@ class EventSimulator(Simulator):
     """What the layouts share. A state has the fields `values`, `coordinates` and `fault`."""
 
     system: System
+    one: Any = 1.0  # for `kept`
 
     @property
     def certain(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -205,14 +207,6 @@ class EventSimulator(Simulator):
 def real(rule: Rule | None, scope: Scope) -> Any:
     """Return the value of a rule as a float, or 1 where there is none."""
     return 1.0 if rule is None else jnp.astype(rule(scope), float)
-
-
-def any_of(flags: Iterable[Array]) -> Array:
-    return reduce(operator.or_, flags, jnp.array(False))
-
-
-def all_of(flags: Iterable[Array]) -> Array:
-    return reduce(operator.and_, flags, jnp.array(True))
 
 
 def outside(variable: Variable, value: Array) -> Array:

@@ -73,6 +73,10 @@ class Simulator(Pytree):
     certain: ClassVar[tuple[str, ...]] = ()
     """The metrics that the decision alone fixes, so that equal replications raise no doubt."""
 
+    lanes_last: ClassVar[bool] = False
+    """Whether the state holds short arrays, so that lanes should be their last axis. Its `step`
+    then works with or without that axis. It keeps its decision and a key, and has no `noise`."""
+
     timed_by: ClassVar[str | None] = None
     """The metric whose denominator tells the simulated time. By default the objective."""
 

@@ -24,6 +24,10 @@ class Wrapper(Simulator):
     def block(self) -> int:  # type: ignore[override]
         return self.inner.block
 
+    @property
+    def lanes_last(self) -> bool:  # type: ignore[override]
+        return self.inner.lanes_last
+
     def inner_decision(self, decision: Array) -> Any:
         return decision
 
@@ -93,7 +97,7 @@ class UntilTime(Wrapper):
 
     def step(self, decision: Array, state: _Clocked, noise: Any) -> tuple[_Clocked, Sums]:
         after, sums = super().step(decision, state, noise)
-        if "time" not in sums or jnp.ndim(sums["time"]):
+        if "time" not in sums or jnp.ndim(sums["time"]) > jnp.ndim(state.ended):
             raise InputError('a horizon in time needs the duration of each step as the sum "time"')
         for name in sorted({*self.accruing, *self.at_start} - sums.keys()):
             raise InputError(f"Horizon: {unknown('sum', name, sums)}")
@@ -109,7 +113,7 @@ class UntilTime(Wrapper):
             if decay is not None:
                 due = state.clock.value + (duration if at_end else 0)
                 amount = jnp.astype(amount, float) * jnp.exp(-decay * due)
-            return jnp.where(completes if at_end else running, amount, jnp.zeros_like(amount))
+            return _where(completes if at_end else running, amount, jnp.zeros_like(amount))
 
         kept = {k: jax.tree.map(lambda x, k=k: counted(k, x), v) for k, v in sums.items()}
         kept["time"] = jnp.where(completes, duration, jnp.where(running, left, 0))
@@ -139,4 +143,7 @@ class UntilTime(Wrapper):
 
 
 def _where(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    def choose(a: Any, b: Any) -> Array:
+        return jnp.where(jnp.broadcast_to(condition, jnp.shape(b)), a, b)
+
+    return jax.tree.map(choose, yes, no)

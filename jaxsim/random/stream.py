@@ -29,7 +29,7 @@ class Stream:
     """The random numbers of one step. Each call gives a new, independent one."""
 
     def __init__(self, key: Array, step: ArrayLike = 0) -> None:
-        self._key = key
+        self.root = key
         self._counter = jnp.astype(step, jnp.uint32)
 
     def _next(self) -> Array:
@@ -38,15 +38,15 @@ class Stream:
 
     def key(self) -> Array:
         """A key for `jax.random`."""
-        return fold_in(self._key, self._next())
+        return fold_in(self.root, self._next())
 
     def bits(self) -> Array:
         """32 random bits."""
-        return threefry(self._key, self._next())[0]
+        return threefry(self.root, self._next())[0]
 
     def words(self) -> tuple[Array, Array]:
         """Twice 32 random bits, for the price of one if a single kernel uses both."""
-        return threefry(self._key, self._next())
+        return threefry(self.root, self._next())
 
     def uniform(self, shape: int | tuple[int, ...] = ()) -> Array:
         """Draw one uniform number from (0, 1), or an array of that shape.

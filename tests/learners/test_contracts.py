@@ -1,8 +1,10 @@
 """What every learner promises on every model that it fits."""
 
 import json
+import pickle
 from dataclasses import replace
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -30,6 +32,7 @@ CASES = {
         [0, 1, 2],
     ),
     "hedging": ("hedging", {}, 2000, [8000]),
+    "network": ("call-centre", {}, 300, [4]),
 }
 BUDGETS = {"replications": 4000, "decision epochs": 400_000}
 
@@ -42,6 +45,12 @@ def problem_of(model):
 def test_every_model_has_a_case_and_a_shipped_scenario():
     """The test bed has no exact solver, and has tests of its own."""
     assert {*CASES, "testbed"} == MODELS.keys() == {s.keys["model"] for s in SHIPPED.values()}
+
+
+@pytest.mark.parametrize("model", CASES)
+def test_every_problem_can_be_sent_to_a_worker(model):
+    problem = problem_of(model)
+    assert pickle.loads(cloudpickle.dumps(problem)).objective == problem.objective
 
 
 PAIRS = [(model, name) for model in CASES for name in fitting(problem_of(model))]

@@ -1,6 +1,5 @@
 """Total nesting where no seat comes free early: the bookings held are a birth process."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from jaxsim.core.errors import NoExactSolution
+from jaxsim.core.once import Once
 from jaxsim.exact.search import Search
 from jaxsim.models.airline import emsr
 from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
@@ -118,7 +118,7 @@ def solver(terms: Terms, space: Space) -> Exact:
     def value(limits: NDArray[Any]) -> dict[str, Any]:
         return {name: x[..., 0][()] for name, x in _metrics(terms, limits[None]).items()}
 
-    @cache
+    @Once
     def optimum() -> Solution:
         _no_show_probability(terms)
         if work > MAX_WORK:

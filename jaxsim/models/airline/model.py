@@ -1,12 +1,12 @@
 """The flight leg of Gosavi, Tezcan and Wichinrojjarun (report SOPTL-05-02, section 4)."""
 
 from dataclasses import replace
-from functools import cache
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from jaxsim.core.once import Once
 from jaxsim.core.spec import Count, NonNegative, Positive, Probability, Spec
 from jaxsim.models.airline import clock, emsr, exact, many_classes
 from jaxsim.models.airline.terms import Nesting, Terms
@@ -74,7 +74,7 @@ class Airline(Model):
         terms = self._terms()
         own = _problem(terms)
 
-        @cache
+        @Once
         def standard() -> Problem:
             """The same flights, request by request, under the nesting that EMSR is made for."""
             if terms.nesting == "standard":

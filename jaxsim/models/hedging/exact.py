@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 
 from jaxsim.core.errors import NoExactSolution
+from jaxsim.core.once import Once
 from jaxsim.exact.markov import stationary
 from jaxsim.models.hedging.fluid import Plant
 from jaxsim.problem import Exact, Objective, Solution, Space
@@ -187,7 +188,7 @@ def solver(
             "stock grid, extrapolated to zero spacing."
         )
 
-    @cache
+    @Once
     def optimum() -> Solution:
         levels = best()
         return Solution(levels, value(levels), note, proven=plant.switch_rates is None)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax.numpy as jnp
 
+from jaxsim.core.elementwise import all_of, any_of
 from jaxsim.events.event import Branch, Event, Function
 from jaxsim.events.structure import Reported
-from jaxsim.events.system import all_of, any_of
 from jaxsim.models.network.station import SCRAP, Range, Station, ends
 from jaxsim.models.network.variables import Crew, Draft, Site, size
 
@@ -36,7 +37,7 @@ class Plant:
         fed = {name for station in stations for name in station.destinations}
         self.sites = {s.name: Site(s, limited, s.name in fed, ends(pallets)[1]) for s in stations}
         self._pallets = pallets
-        self._outcomes = {
+        self._outcomes: dict[str | None, dict[str, float]] = {
             None: {"throughput": 1, PROFIT: revenue},
             **{name: {name: 1, PROFIT: -loss} for name in ("lost", "abandoned", "scrapped")},
         }
@@ -89,7 +90,7 @@ class Plant:
                 yield Event(
                     f"repair at {crew.label}",
                     station.repair,
-                    when=lambda s, down=down: s[down],  # type: ignore[misc]
+                    when=itemgetter(down),
                     then=_editing(Draft.add, down, -1),
                     copies=crew.most,
                 )
@@ -159,7 +160,7 @@ class Plant:
             yield Event(
                 f"abandonment of {queue}",
                 site.station.patience,
-                when=site.queued if queue == site.jobs else lambda s, queue=queue: s[queue],
+                when=site.queued if queue == site.jobs else itemgetter(queue),
                 then=_editing(Draft.add, queue, -1),
                 copies=site.room,
                 adds=self._outcomes["abandoned"] | {f"left {site.name}": 1},
@@ -226,9 +227,8 @@ class Plant:
             entries = [self._may_enter(x, s) for x in self.sites.values() if x.station.arrivals]
             return ~any_of([*entries, *(jnp.asarray(e.when(s)) > 0 for e in events if e.when)])
 
-        found: dict[str, Function] = {
-            "deadlock: no job can move, and none can enter: give more places or pallets": at_a_standstill
-        }
+        whole = "deadlock: no job can move, and none can enter: give more places or pallets"
+        found: dict[str, Function] = {whole: at_a_standstill}
         for names in loops:
             message = (
                 f"deadlock: among {', '.join(names)}, full stations hold jobs for one another for "

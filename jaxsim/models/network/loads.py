@@ -77,7 +77,8 @@ class Loads:
         if (least < _FULL).all():
             return None
         i = int((least >= _FULL).argmax())
-        load = f"{'at least ' * bool(most[i] > 1.001 * least[i] and not self._limited[i])}{least[i]:.3g}"
+        bound = most[i] > 1.001 * least[i] and not self._limited[i]
+        load = f"at least {least[i]:.3g}" if bound else f"{least[i]:.3g}"
         where = "the unlimited queue before it" if self._limited[i] else "its unlimited queue"
         return (
             f"station {self._stations[i].name!r} is overloaded, with a load of {load} a server, so "
@@ -90,7 +91,8 @@ class Loads:
             return None
         return (
             f"station {self._stations[loads.argmax()].name!r} has unlimited room and a load of up "
-            f"to {loads.max():.3g} a server, so it may be overloaded: give it more servers, or places"
+            f"to {loads.max():.3g} a server, so it may be overloaded: give it more servers, or "
+            "limit the places"
         )
 
     def repair(self, decision: NDArray[Any]) -> NDArray[Any]:

@@ -1,7 +1,6 @@
 """A network of stations, as a scenario file describes it."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -11,11 +10,12 @@ from scipy.sparse import csgraph
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.spec import NonNegative
 from jaxsim.events.description import MAX_CLOCKS, MAX_EVENTS, Description, check_events
+from jaxsim.events.length import Usual
 from jaxsim.events.model import nothing_to_decide, problem_of
 from jaxsim.models.network.events import PROFIT, Plant
 from jaxsim.models.network.loads import Loads
 from jaxsim.models.network.station import MAX_PLACES, SCRAP, Range, Station, ends, size_from
-from jaxsim.problem import Model, Objective, Problem, Space, SteadyState, integers, joint
+from jaxsim.problem import Model, Objective, Problem, Space, integers, joint
 
 MAX_STATIONS = 100
 _RELAXATIONS = 4  # in a warm-up
@@ -98,7 +98,8 @@ class Network(Model):
             if not reaches[i, exits].any():
                 raise ValueError(
                     f"a job at {station.name!r} can never leave: let the `next` of some station "
-                    'after it sum to less than 1. For a closed loop, use pallets and arrivals = "unlimited"'
+                    "after it sum to less than 1. For a closed loop, use pallets and "
+                    'arrivals = "unlimited"'
                 )
 
     def _space(self) -> Space:
@@ -147,12 +148,11 @@ class Network(Model):
         if self.pallets is not None:  # nothing can then grow for ever
             return problem_of(system, events, space, objective)
         loads = Loads(self.stations, space)
-        problem = problem_of(system, events, space, objective, stability=loads.stability())
-        length, settled = problem.length, _RELAXATIONS * loads.relaxation()
-        assert isinstance(length, SteadyState) and not callable(length.warmup)
-        if settled > length.duration:
-            length = replace(length, duration=settled, set_by="the heaviest load")
-        return replace(problem, length=replace(length, warmup=max(problem.length.warmup, settled)))  # type: ignore
+        settled = _RELAXATIONS * loads.relaxation()
+        settling = Usual(duration=settled, warmup=settled, set_by="the heaviest load")
+        return problem_of(
+            system, events, space, objective, length=settling.or_longer, stability=loads.stability()
+        )
 
     def _costs(self) -> dict[str, Any]:
         return {

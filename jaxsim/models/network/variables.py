@@ -115,15 +115,15 @@ class Site:
         counts["starved"] = self.servers(s) - sum(counts.values())
         return {name: count / self.servers(s) for name, count in counts.items()}
 
-    def has_room(self, s: Any, source: str | None = None) -> Any:
+    def has_room(self, s: Any, source: str = "") -> Any:
         if self.station.places is None:
             return jnp.array(True)
         if source in self.queues:
             return s[self.queues[source]] < self.places(s)
         return s[self.jobs] < self.servers(s) + self.places(s)
 
-    def admit(self, draft: Draft, source: str | None = None, count: Any = 1) -> None:
-        draft.add(self.queues[source] if source in self.queues else self.jobs, count)
+    def admit(self, draft: Draft, source: str = "", count: Any = 1) -> None:
+        draft.add(self.queues.get(source, self.jobs), count)
 
     def release(self, draft: Draft, crew: Crew, count: Any = 1) -> None:
         """Take a job, or none, off a server, which goes on to the next in the queue."""

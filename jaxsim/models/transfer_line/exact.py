@@ -6,7 +6,6 @@ these states and transitions, and differ in when a machine counts as blocked.
 """
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxsim.core.errors import NoExactSolution
+from jaxsim.core.once import Once
 from jaxsim.exact.markov import stationary
 from jaxsim.exact.search import Search
 from jaxsim.models.transfer_line.accounts import SPACE, Accounts
@@ -90,7 +90,7 @@ def solver(
         states *= 2.0 ** np.count_nonzero(exponential()[1])
         return np.where(states > MAX_STATES, np.inf, 2e6 + 3000 * states)
 
-    @cache
+    @Once
     def optimum() -> Solution:
         search = Search(space, profits, work, resolution=1e-9)  # that of the iterative solver
         if (peak := search.enumerated()) is None:

@@ -1,0 +1,156 @@
+"""The clocks of the next-event layout, in arrays that one kernel counts down together.
+
+Each clock is a *rival* to come next, and so is each instant event. A clock that must start afresh
+does so in a step of its own, which takes no time, and is one more rival.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.elementwise import kept, larger
+from jaxsim.core.summation import Total
+from jaxsim.events.rules import Scope
+from jaxsim.events.structure import Structure, Timer
+from jaxsim.events.system import System, real
+
+RESTART = -1  # in place of the number of a copy
+_BITS = 24  # that float32 holds exactly
+
+
+def clocks_of(timer: Timer) -> int:
+    """Exponential copies have no memory, so they share one clock that runs so much faster."""
+    return int(timer.copies) if timer.kind == "general" else int(timer.kind == "exponential")
+
+
+class Rivals:
+    """Numbers the rivals, in the order that settles ties.
+
+    A rival's number rides in the lowest bits of its time, so that one minimum finds both.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        timers = list(enumerate(structure.timers))
+        self.listed = [(event, RESTART) for event, timer in timers if timer.restarts]
+        self.listed += [(event, 0) for event, timer in timers if timer.kind == "instant"]
+        self.listed += [(e, copy) for e, timer in timers for copy in range(clocks_of(timer))]
+        self.numbers = {rival: number for number, rival in enumerate(self.listed)}
+        self._floats = jnp.finfo(jnp.result_type(float))
+        self._integer = np.dtype(f"int{self._floats.bits}")
+        self.nobody = (1 << len(self.listed).bit_length()) - 1  # also the mask of a number
+        self.never = self._floats.max
+
+    def packed(self, rival: tuple[int, int], time: Array | None = None) -> Array:
+        """A time of 0 is raised to a normal float, since the processor would flush its bits."""
+        tiny = self._floats.tiny
+        bits = self._bits(tiny if time is None else larger(time, 2 * tiny))
+        return self._float(bits & ~self.nobody | self.numbers[rival])
+
+    def number(self, soonest: Array) -> Array:
+        return (self._bits(soonest) & self.nobody).astype(jnp.int32)
+
+    def gap(self, soonest: Array, standstill: Array) -> Array:
+        gap = self._float(self._bits(soonest) & ~self.nobody)
+        gap = jnp.where(gap > 2 * self._floats.tiny, gap, 0)
+        return jnp.where(soonest < self.never, gap, standstill)
+
+    def idle(self) -> Array:
+        """Return the choice of a step in which no time passes and nothing happens."""
+        return self._float(self._bits(self._floats.tiny) | self.nobody)
+
+    def _bits(self, time: Any) -> Array:
+        return lax.bitcast_convert_type(time, self._integer)
+
+    def _float(self, bits: Array) -> Array:
+        return lax.bitcast_convert_type(bits, self._floats.dtype)
+
+
+class Running(NamedTuple):
+    """Which clocks of a bank run, in the bank's own code, and how fast unless that is 1."""
+
+    which: Array
+    speed: Array | None = None
+
+
+class Bank(NamedTuple):
+    """Either the single, plain clocks of some events; or all the clocks of one event, in a row.
+
+    The copies of a row begin in order. One that ends leaves the row, and a fresh one joins its end.
+    """
+
+    rivals: tuple[tuple[int, int], ...]
+    row: Timer | None = None
+    long: bool = False  # whether float32 alone could not count it down
+
+    @property
+    def has_speed(self) -> bool:
+        row = self.row
+        return bool(row and (row.speed or (row.kind == "exponential" and row.copies > 1)))
+
+    def running(self, system: System, scope: Scope, one: Array) -> Running:
+        if self.row is None:  # a bit for each clock
+            counts = (system.under_way(system.structure.timers[e], scope) for e, _ in self.rivals)
+            word: Any = sum(jnp.where(count > 0, 1 << bit, 0) for bit, count in enumerate(counts))
+            return Running(kept(word.astype(float), one).astype(jnp.int32))
+        count = system.under_way(self.row, scope)
+        if self.row.kind == "exponential" and self.row.copies > 1:
+            return Running(count, system.pace(self.row, scope))
+        return Running(count, real(self.row.speed, scope) if self.row.speed else None)
+
+    def _runs(self, running: Running, place: Any) -> Array:
+        runs = running.which >> place & 1 > 0 if self.row is None else running.which > place
+        return runs if running.speed is None else runs & (running.speed > 0)
+
+    def times(self, rivals: Rivals, clocks: Total, running: Running) -> Iterator[Array]:
+        """Yield the packed time until each clock ends."""
+        for place, rival in enumerate(self.rivals):
+            time = clocks.value[place] / (1 if running.speed is None else running.speed)
+            yield jnp.where(self._runs(running, place), rivals.packed(rival, time), rivals.never)
+
+    def advanced(
+        self,
+        rivals: Rivals,
+        clocks: Total,
+        running: Running,
+        gap: Array,
+        rival: Array,
+        fresh: Array,
+    ) -> Total:
+        """Return the clocks after a gap, at whose end that rival's is replaced by a fresh one."""
+        places = column(range(len(self.rivals)), gap)
+        numbers = column([rivals.numbers[own] for own in self.rivals], gap)
+        running, gap, rival, fresh = jax.tree.map(lambda x: x[None], (running, gap, rival, fresh))
+        passed = gap * (1 if running.speed is None else running.speed)
+        left = clocks.minus(jnp.where(self._runs(running, places), passed, 0))
+        if self.row is None:
+            return left.restarted(numbers == rival, fresh)
+        moves = (numbers[:1] <= rival) & (rival <= numbers)
+        if self.row.restarts:
+            restart = rivals.numbers[self.rivals[0][0], RESTART]
+            moves |= (rival == restart) & (running.which <= places)
+        behind = jax.tree.map(lambda x: jnp.roll(x, -1, 0), left)
+        behind = behind.restarted(places == len(places) - 1, fresh)
+        return jax.tree.map(lambda a, b: jnp.where(moves, a, b), behind, left)
+
+
+def column(numbers: Sequence[int], lanes: Array) -> Array:
+    """Return numbers along a first axis, before that of the lanes if there is one."""
+    return jnp.expand_dims(np.array(numbers, np.int32), range(1, 1 + lanes.ndim))
+
+
+def banks(structure: Structure, long: tuple[bool, ...]) -> list[Bank]:
+    rows: list[Bank] = []
+    plain: list[tuple[int, int]] = []
+    for event, timer in enumerate(structure.timers):
+        rivals = tuple((event, copy) for copy in range(clocks_of(timer)))
+        if rivals and (timer.copies > 1 or timer.speed or timer.restarts or long[event]):
+            rows.append(Bank(rivals, timer, long[event]))
+        else:
+            plain += rivals
+    size = math.ceil(len(plain) / max(1, math.ceil(len(plain) / _BITS))) or 1
+    return [*rows, *(Bank(tuple(plain[i : i + size])) for i in range(0, len(plain), size))]

@@ -1,0 +1,97 @@
+"""A mistake in an event model is explained in the user's terms, with the event's name."""
+
+import math
+
+import numpy as np
+import pytest
+
+import jaxsim
+from jaxsim import Event, Exponential, InputError, NoExactSolution, SimulationError
+
+LEAVE = Event("leave", Exponential(rate=1), when=lambda s: s.n > 0, then=lambda s: {"n": s.n - 1})
+
+
+def queue(time=None, top=3, **keys):
+    keys = {"when": lambda s: s.n < top, "then": lambda s: {"n": s.n + 1}} | keys
+    arrive = Event("arrive", time or Exponential(rate=0.9), **keys)
+    space = jaxsim.joint(jaxsim.integers("k", 1, 3))
+    return jaxsim.event_model({"n": (0, top)}, [arrive, LEAVE], {"held": lambda s: s.n}, space)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"when": lambda s: s.m < 3}, "when: unknown name 'm'"),
+        ({"then": lambda s: {"nn": 1}}, "then: unknown variable 'nn'"),
+        ({"then": lambda s: {"k": 1}}, "'k' is a decision"),
+        ({"then": lambda s: {"n": s.n + 1 if s.n < 3 else 0}}, "Python branches .* jnp.where"),
+        ({"when": lambda s: s.n < 3 and s.k > 1}, "Python branches"),
+        ({"when": lambda s: math.sqrt(s.n) < 3}, "use jax.numpy"),
+        ({"then": lambda s: {"n": s.n / 2}}, "must be one integer"),
+        ({"then": lambda s: s.n + 1}, "return the variables that change"),
+        ({"then": [(0.5, None), (0.6, None)]}, "sum to 1.1"),
+        ({"when": lambda s: 0.5 * s.n}, "put a rate in `speed`"),
+        ({"time": lambda s: s.n}, "add speed="),
+        ({"copies": 1.5}, "copies: give the most"),
+        ({"speed": -1}, "speed"),
+    ],
+)
+def test_a_mistake_that_tracing_shows(keys, words):
+    with pytest.raises(InputError, match=f"event 'arrive': .*{words}"):
+        queue(**keys)
+
+
+RUNS = {
+    "clock": lambda problem: jaxsim.evaluate(problem, [1], replications=4),
+    "wide clock": lambda problem: jaxsim.evaluate(problem, [[1]] * 64, replications=4),
+    "exact": lambda problem: jaxsim.solve(problem, [1]),
+}
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"when": None}, "'arrive' takes 'n' out of its range of 0 to 3"),
+        ({"when": lambda s: 3 - s.n, "copies": 2}, "'arrive': `when` gives more than its 2 copies"),
+        ({"when": lambda s: s.n == 1}, "deadlock: none of the events .*'arrive'.* n = 0"),
+    ],
+)
+def test_a_mistake_that_only_a_run_shows(run, keys, words):
+    with pytest.raises(SimulationError, match=words):
+        run(queue(**keys))
+
+
+def test_the_next_event_layout_names_the_event_too():
+    with pytest.raises(SimulationError, match="'arrive' takes 'n' out of its range"):
+        RUNS["clock"](queue(jaxsim.Gamma(shape=2, mean=1), when=None))
+
+
+@pytest.mark.parametrize("run", [jaxsim.evaluate, jaxsim.solve])
+def test_instant_events_that_loop_for_ever(run):
+    flip = Event("flip", when=lambda s: s.n >= 0, then=lambda s: {"n": 1 - s.n})
+    with pytest.raises(SimulationError, match="'flip': instant events loop for ever"):
+        run(jaxsim.event_model({"n": (0, 1)}, [LEAVE, flip]))
+
+
+def test_the_exact_solver_says_why_it_cannot():
+    with pytest.raises(NoExactSolution, match="exponential times, and 'arrive' has another"):
+        jaxsim.solve(queue(jaxsim.Constant(value=1)))
+
+    def switch(name):
+        return Event(f"turn {name}", Exponential(rate=1), then=lambda s: {name: (s[name] + 1) % 30})
+
+    names = "abcdef"
+    vast = jaxsim.event_model(dict.fromkeys(names, (0, 29)), list(map(switch, names)))
+    with pytest.raises(NoExactSolution, match="more than the exact solver's 250,000 states"):
+        jaxsim.solve(vast)
+
+
+def test_an_unlimited_range_is_solved():
+    exact = jaxsim.solve(queue(top=np.inf), [1])
+    assert exact.value.mean[0] == pytest.approx(9, rel=1e-7)
+
+
+def test_too_many_events_are_refused_at_once():
+    with pytest.raises(InputError, match="1,001 events, and the limit is 1,000"):
+        jaxsim.event_model({"n": (0, 1)}, [LEAVE] * 1001)

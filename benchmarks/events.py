@@ -54,17 +54,23 @@ NETWORK = {
 
 
 def timed(name: str, rate: float, count: int, duration: float, run: Callable[..., Any]) -> Timing:
-    """`run` takes (replications, duration); `rate` is the events in a unit of time."""
-    work = rate * count * (WARMUP + duration)
-    return measure(name, work, lambda: run(count, duration), repeats=2)
+    """`run` maps (replications, duration) to an estimate, and the time that a replication took.
+
+    `rate` is the work in a unit of simulated time.
+    """
+    timing = measure(name, rate * count, lambda: run(count, duration), repeats=2)
+    estimate, simulated = timing.result
+    return timing._replace(rate=timing.rate * simulated, result=estimate)
 
 
-def throughput(model: Any, decisions: Any = None) -> Callable[..., Estimate]:
-    """The public call, with every metric and confidence interval."""
+def throughput(model: Any, decisions: Any = None) -> Callable[..., Any]:
+    """The public call, with every metric. A run is a number of steps, and states its time."""
 
-    def run(count: int, duration: float) -> Estimate:
+    def run(count: int, duration: float) -> Any:
         options = {"replications": count, "duration": duration, "warmup": WARMUP}
-        return jaxsim.evaluate(model, decisions, **options).metrics["throughput"].at(0)
+        result = jaxsim.evaluate(model, decisions, **options)
+        length = result.details["run_length"]
+        return result.metrics["throughput"].at(0), length["warmup"] + length["duration"]
 
     return run
 
@@ -76,12 +82,11 @@ def report(title: str, unit: str, timings: list[Timing]) -> None:
 
 
 def clock() -> None:
-    def objective(model: Any) -> Callable[..., Estimate]:
-        def run(count: int, duration: float) -> Estimate:
+    def objective(model: Any) -> Callable[..., Any]:
+        def run(count: int, duration: float) -> Any:
             engine = Engine(model, duration, WARMUP)
-            return Estimate.of(
-                engine.sample(SIZES[None], jax.random.key(0)[None], range(count))[0, 0]
-            )
+            samples = engine.sample(SIZES[None], jax.random.key(0)[None], range(count))
+            return Estimate.of(samples[0, 0]), WARMUP + duration
 
         return run
 
@@ -92,8 +97,8 @@ def clock() -> None:
         ("every metric", lambda model: throughput(model, SIZES)),
     ):
         timings = [
-            timed("hand-tuned (baseline)", rate, 16, 60_000, run(tuned)),
-            timed("as events", rate, 16, 60_000, run(events)),
+            timed("hand-tuned (baseline)", rate, 8, 60_000, run(tuned)),
+            timed("as events", rate, 8, 60_000, run(events)),
         ]
         report(f"Ten-machine line, 1,024 candidates, {title}", "ticks", timings)
 
@@ -111,17 +116,18 @@ def weibull() -> None:
     rates = jaxsim.evaluate(events, SIZES[0], duration=5000, warmup=WARMUP).metrics
     rate = sum(rates[timer.name].mean[0] for timer in events.simulator.system.structure.timers)
 
-    def with_simpy(count: int, duration: float) -> Estimate:
+    def with_simpy(count: int, duration: float) -> Any:
         runs = [simpy_line.simulate(keys, SIZES[0], duration, s, WARMUP) for s in range(count)]
-        return Estimate.of([run["throughput"] for run in runs])
+        return Estimate.of([run["throughput"] for run in runs]), WARMUP + duration
 
-    def with_numba(count: int, duration: float) -> Estimate:
-        return Estimate.of(weibull_line.next_event(keys, SIZES[0], count, duration, 1, WARMUP)[0])
+    def with_numba(count: int, duration: float) -> Any:
+        samples, _ = weibull_line.next_event(keys, SIZES[0], count, duration, 1, WARMUP)
+        return Estimate.of(samples), WARMUP + duration
 
     timings = [
         timed("SimPy (baseline)", rate, 8, 3000, with_simpy),
         timed("Numba, next event", rate, 1024, 8000, with_numba),
-        timed("as events", rate, 1024, 8000, throughput(events, SIZES[0])),
+        timed("as events", rate, 1024, 3000, throughput(events, SIZES[0])),
     ]
     report("Ten-machine line with Weibull times", "events", timings)
 
@@ -131,15 +137,15 @@ def network() -> None:
     rate = ciw_network.simulate(NETWORK, length - WARMUP, WARMUP, 0)["events"] / length
     runs = [ciw_network.simulate(NETWORK, 3000, WARMUP, seed) for seed in range(6)]
 
-    def with_ciw(count: int, duration: float) -> Estimate:
+    def with_ciw(count: int, duration: float) -> Any:
         """Only the runs are timed, and not the reading of their records."""
         for seed in range(count):
             ciw_network.run(NETWORK, WARMUP + duration, seed)
-        return Estimate.of([run["throughput"] for run in runs])
+        return Estimate.of([run["throughput"] for run in runs]), WARMUP + duration
 
     timings = [
         timed("Ciw (baseline)", rate, 6, 3000, with_ciw),
-        timed("network", rate, 1024, 20_000, throughput(jaxsim.Network(**NETWORK))),
+        timed("network", rate, 1024, 5000, throughput(jaxsim.Network(**NETWORK))),
     ]
     report("Four stations with blocking", "events", timings)
 

@@ -34,7 +34,8 @@ Layout = Literal["clock", "next_event"]
 
 _OPTIONS = ("replications", "budget", "heuristics", "constraints", "start", "effort")
 _LONG = 10_000  # steps in a mean time, from which a clock needs a compensated sum
-_TICK, _STEP, _CLOCK = 0.25, 4.0, 0.35  # nanoseconds: of a tick; of an event, and for each clock
+_TICK, _STEP = 0.25, 4.0  # nanoseconds on two cores, in the two layouts
+_CLOCK, _FAMILY = 0.3, 1.5  # what each clock, and each family of distributions, adds to a step
 
 
 @checked
@@ -161,6 +162,7 @@ def problem_of(
             long=tuple((means * pace > _LONG).tolist()),
         )
         step = _STEP + _CLOCK * sum(max(1, clocks_of(timer)) for timer in structure.timers)
+        step += _FAMILY * len(simulator.times.families)
     run: SteadyState | Horizon
     if horizon is None:
         run = SteadyState(*usual[:2], pace, whole_blocks=True, set_by=usual.set_by)

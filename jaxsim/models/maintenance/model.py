@@ -7,13 +7,14 @@ Marchalleck, Das and Gosavi (Self-improving factory simulation, 1997).
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import NoExactSolution
+from jaxsim.core.once import Once
 from jaxsim.models.maintenance import by_part, heuristics, machine, packed
 from jaxsim.models.maintenance.by_activity import ByActivity
 from jaxsim.models.maintenance.exact import Solver
@@ -211,7 +212,7 @@ class Maintenance(System):
         if process.table_shape is not None:
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
-        exact = Exact(solver.of_thresholds, cache(lambda: solver.optimum(space)), quick)
+        exact = Exact(solver.of_thresholds, Once(lambda: solver.optimum(space)), quick)
         problem = self._under(
             control, machine.count_policy, space, exact=exact, heuristics=rules, families=[ages]
         )

@@ -27,6 +27,11 @@ def _editing(edit: Callable[..., None], *arguments: Any) -> Function:
     return then
 
 
+def _earning(amount: float) -> dict[str, Any]:
+    """Without any, the profit is known not to be random."""
+    return {PROFIT: amount} if amount else {}
+
+
 class Plant:
     """The variables, events and averages of some stations."""
 
@@ -38,8 +43,8 @@ class Plant:
         self.sites = {s.name: Site(s, limited, s.name in fed, ends(pallets)[1]) for s in stations}
         self._pallets = pallets
         self._outcomes: dict[str | None, dict[str, float]] = {
-            None: {"throughput": 1, PROFIT: revenue},
-            **{name: {name: 1, PROFIT: -loss} for name in ("lost", "abandoned", "scrapped")},
+            None: {"throughput": 1} | _earning(revenue),
+            **{name: {name: 1} | _earning(-loss) for name in ("lost", "abandoned", "scrapped")},
         }
 
     @property
@@ -166,7 +171,7 @@ class Plant:
                 adds=self._outcomes["abandoned"] | {f"left {site.name}": 1},
             )
 
-    def averages(self) -> dict[str, Function]:
+    def averages(self, charges_holding: bool) -> dict[str, Function]:
         """They read the parameters `holding_cost`, `server_costs` and `place_costs`."""
 
         def places(s: Any) -> list[Any]:
@@ -182,11 +187,15 @@ class Plant:
                 for i, (site, room) in enumerate(sizes)
             )
 
+        def profit(s: Any) -> Any:
+            holding = s.holding_cost * self._in_system(s) if charges_holding else 0
+            return -capacity_cost(s) - holding
+
         def share(site: Site, name: str, s: Any) -> Any:
             return site.shares(s)[name]
 
         found: dict[str, Function] = {
-            PROFIT: lambda s: -s.holding_cost * self._in_system(s) - capacity_cost(s),
+            PROFIT: profit,
             "work_in_progress": self._in_system,
             "capacity_cost": capacity_cost,
             "buffer_space": lambda s: sum(places(s)),

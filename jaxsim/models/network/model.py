@@ -142,7 +142,7 @@ class Network(Model):
             ) from None
         deadlocks = plant.deadlocks(self._loops(), events)
         system = description.system(
-            events, plant.averages(), {}, plant.reported(), deadlocks, False
+            events, plant.averages(self.holding_cost > 0), {}, plant.reported(), deadlocks, False
         )
         objective = Objective(PROFIT, "max", "per unit time")
         if self.pallets is not None:  # nothing can then grow for ever

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
-from jaxsim.events.rules import Given, Rule, Traced
+from jaxsim.events.rules import Rule, Traced
 from jaxsim.events.system import System
 from jaxsim.problem import Space
 
@@ -19,9 +19,8 @@ _MARGIN = 1.02  # for a peak between the points of a real decision
 
 def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] | None:
     """Return a rule's values on a grid of all that it reads, or None if that is too large."""
-    if isinstance(rule, Given):
+    if not isinstance(rule, Traced):
         return np.ravel(rule(system.parameters))
-    assert isinstance(rule, Traced)
     structure = system.structure
     variables = [
         structure.variables[structure.places[n]] for n in rule.reads if n in structure.places

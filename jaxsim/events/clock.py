@@ -80,6 +80,7 @@ class Clock(EventSimulator):
         peak = structure.mistakes(move.event).get("top speed")
         return weight > level, {peak: weight > 1.001 * self.ceilings[number]} if peak else {}
 
+    @jax.jit(inline=True)
     def step(self, decision: Any, state: Any, noise: Any) -> tuple[Any, Sums]:
         system, chosen, fault = self.system, jnp.int32(-1), jnp.int32(0)
         scope = system.scope(state.values, state.coordinates)
@@ -187,6 +188,7 @@ class WideClock(Clock):
         rows = [jnp.where(count < 0, count, counted), *rows]
         return (*rows, *padding[len(rows) :]), system.added(scope, {number: happens})
 
+    @jax.jit(inline=True)  # the engine traces a step several times, and this one has many branches
     def step(self, decision: Array, state: _Rows, noise: Any) -> tuple[_Rows, Sums]:
         (tick, places), cells = noise, self._written(state)
         branches = [
@@ -200,7 +202,7 @@ class WideClock(Clock):
         values, counts = self._split(state)
         sums = by_lane(self._sample, tuple(values.astype(jnp.int32)), state.coordinates)
         state = self._at_rest(values, jnp.minimum(counts, 0), state.coordinates)
-        return state, sums | {"moves": tuple(counts)}
+        return state, sums | {"moves": counts}
 
     def metrics(self, decision: Array, state: _Rows, totals: Sums) -> Metrics:
         return by_lane(self.system.metrics, state.coordinates, totals)

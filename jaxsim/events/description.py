@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.events.event import Amount, Event, Function
-from jaxsim.events.rules import Given, Rule, Traced
+from jaxsim.events.rules import Fixed, Given, Rule, Traced
 from jaxsim.events.structure import Move, Reported, Structure, Timer, Variable
 from jaxsim.events.system import System
 from jaxsim.problem import Space
@@ -92,7 +92,7 @@ class Description:
     def _variable(self, name: str, start: Any) -> Variable:
         low, high = self.ranges[name]
         if start is None:
-            start = low if math.isfinite(low) else min(0, high)
+            return Variable(name, low, high, Fixed(low if math.isfinite(low) else min(0, high)))
         rule = self._amount(f"initial {name!r}", start)
         if any(read in self.ranges for read in rule.reads):
             raise InputError(f"initial {name!r}: it may read the decision, but not the state")

@@ -92,6 +92,7 @@ class NextEvent(EventSimulator):
     def noise(self, stream: Stream) -> tuple[()]:
         return ()
 
+    @jax.jit(inline=True)  # the engine traces a step several times
     def step(self, decision: Any, state: _State, noise: Any) -> tuple[_State, Sums]:
         system, rivals, choice = self.system, self._rivals, state.choice
         gap, rival = rivals.gap(choice.soonest, self.standstill), rivals.number(choice.soonest)

@@ -47,6 +47,17 @@ class Given:
         return scope[self.name]
 
 
+@dataclass(frozen=True)
+class Fixed:
+    """A number that the structure fixes, so that it is compiled in."""
+
+    value: float
+    reads: tuple[str, ...] = ()
+
+    def __call__(self, scope: Scope) -> Any:
+        return self.value
+
+
 class View:
     """The `s` of a user's function: `s.name` and `s["name"]` give the same value."""
 

@@ -93,7 +93,9 @@ class System(Pytree):
     def mistakes(self, event: int, scope: Scope) -> dict[str, Array]:
         """Return flags for the mistakes of an event that one state shows, by their messages."""
         structure, timer = self.structure, self.structure.timers[event]
-        messages, count, flags = structure.mistakes(event), self.under_way(timer, scope), {}
+        if not (messages := structure.mistakes(event)):
+            return {}
+        count, flags = self.under_way(timer, scope), {}
         if "copies" in messages:
             flags["copies"] = count > int(timer.copies)
         if "speed" in messages:

@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from experiments.comparing import compare
     from experiments.comparison.results import load_run
     from experiments.files.policies import load_policy, save_policy
-    from experiments.fitting import fit
+    from experiments.fitting.ranking import fit
     from experiments.scenarios import load_scenario
 
 _HOMES = {
     "compare": "comparing",
-    "fit": "fitting",
+    "fit": "fitting.ranking",
     "load_policy": "files.policies",
     "load_run": "comparison.results",
     "load_scenario": "scenarios",

@@ -45,6 +45,15 @@ Memory = Annotated[
     str | None,
     Option(metavar="SIZE", help="A cap on the simulations in flight, such as 500MB or 8GiB."),
 ]
+Separator = Annotated[
+    str | None, Option(metavar="MARK", help="Between a file's columns, such as ';' or tab.")
+]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="A file's decimal mark, '.' or ','.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="Of a workbook, or its number from 1.")]
+
+
+def _column(meaning: str) -> Any:
+    return Option(metavar="COLUMN", help=meaning)
 
 
 def _question(
@@ -91,7 +100,10 @@ def show(scenario: Scenario, as_json: Json = False) -> None:
 def evaluate(
     scenario: Scenario,
     decision: Decisions = None,
-    decisions: Annotated[Path | None, Option(help="A CSV file with one decision a row.")] = None,
+    decisions: Annotated[Path | None, Option(help="A table with one decision per row.")] = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     policy: Policy = None,
     minimize: Minimize = None,
     maximize: Maximize = None,
@@ -108,12 +120,14 @@ def evaluate(
 ) -> None:
     """Simulate decisions, with 95% confidence intervals."""
     from experiments.commands import values
+    from experiments.files.layout import Format
     from experiments.settings import parse_size
 
     values.evaluate(
         scenario,
         decision or [],
         decisions,
+        Format(separator, decimal, sheet),
         policy,
         _question(minimize, maximize, require),
         as_json,
@@ -194,11 +208,22 @@ def optimize(
 
 @app.command()
 def fit(
-    file: Annotated[Path, Argument(metavar="FILE", help="A CSV log of failure or repair times.")],
-    time: Annotated[str, Option(metavar="COLUMN", help="The column of times.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="A log of times, as CSV or .xlsx.")],
+    time: Annotated[str | None, _column("The times, as numbers or h:mm:ss.")] = None,
     failed: Annotated[
-        str | None, Option(metavar="COLUMN", help="1 or yes for a failure, 0 or no if censored.")
+        str | None, _column("1, yes or F for a failure; 0, no, S or C if not.")
     ] = None,
+    censored: Annotated[str | None, _column("The reverse: 1 or yes if it had not failed.")] = None,
+    count: Annotated[str | None, _column("How many units a row stands for.")] = None,
+    entry: Annotated[str | None, _column("The age at which a unit came under watch.")] = None,
+    until: Annotated[str | None, _column("It failed between --time and this.")] = None,
+    start: Annotated[str | None, _column("Timestamps, with --end in place of --time.")] = None,
+    end: Annotated[str | None, _column("Timestamps, with --start.")] = None,
+    unit: Annotated[str | None, Option(help="For durations and timestamps: s, min, h, d.")] = None,
+    dates: Annotated[str | None, Option(help="dmy or mdy, where no date settles it.")] = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     dist: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="exponential, gamma, weibull or lognormal. By default all."),
@@ -209,9 +234,10 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a scenario's distributions to a log of times."""
+    options = dict(locals())
     from experiments.commands import fitting
 
-    fitting.fit(file, time, failed, dist, out, as_json)
+    fitting.fit(**options)
 
 
 @app.command()

@@ -2,21 +2,15 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
-from experiments import fitting
 from experiments.commands.terminal import print_result
+from experiments.fitting import ranking
 from jaxsim.core.errors import InputError
 
 
-def fit(
-    file: Path,
-    time: str,
-    failed: str | None,
-    dist: list[str] | None,
-    out: Path | None,
-    as_json: bool,
-) -> None:
-    fits = fitting.fit(file, time=time, failed=failed, dist=dist)
+def fit(file: Path, out: Path | None, as_json: bool, **options: Any) -> None:
+    fits = ranking.fit(file, **options)
     if out is not None:
         picture = out if out.suffix.lower() in (".png", ".svg", ".pdf") else out / "fit.png"
         try:

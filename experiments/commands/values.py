@@ -1,5 +1,6 @@
 """`evaluate` and `solve`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,39 +9,44 @@ import numpy as np
 import jaxsim
 from experiments.commands.terminal import print_result, progress_bar
 from experiments.files.decisions import parse_decision, read_decisions
+from experiments.files.layout import Format
 from experiments.files.policies import load_policy
 from experiments.scenarios import load_scenario
 from jaxsim.problem import Problem
 
+_EITHER = "give either --policy or decisions, not both"
+
 
 def _gather(
-    scenario: str,
-    typed: list[str],
-    file: Path | None,
-    policy: Path | None,
-    question: dict[str, Any],
+    scenario: str, typed: list[str], policy: Path | None, question: dict[str, Any]
 ) -> tuple[Problem, list[Any]]:
-    """The problem, and every decision that the arguments give."""
+    """Return the problem, and the decisions that were typed or saved as a policy."""
     problem = jaxsim.ask(load_scenario(scenario), **question)
-    if policy is not None:
-        if typed or file:
-            raise jaxsim.InputError("give either --policy or decisions, not both")
-        plan = load_policy(policy, problem)
-        return plan.problem, [plan.decision]
-    decisions = [parse_decision(text, problem.space) for text in typed]
-    return problem, decisions + ([read_decisions(file, problem.space)] if file else [])
+    if policy is None:
+        return problem, [parse_decision(text, problem.space) for text in typed]
+    if typed:
+        raise jaxsim.InputError(_EITHER)
+    plan = load_policy(policy, problem)
+    return plan.problem, [plan.decision]
 
 
 def evaluate(
     scenario: str,
     typed: list[str],
     file: Path | None,
+    file_format: Format,
     policy: Path | None,
     question: dict[str, Any],
     as_json: bool,
     **options: Any,
 ) -> None:
-    problem, decisions = _gather(scenario, typed, file, policy, question)
+    if file and policy:
+        raise jaxsim.InputError(_EITHER)
+    problem, decisions = _gather(scenario, typed, policy, question)
+    notes: tuple[str, ...] = ()
+    if file:
+        listed, notes = read_decisions(file, problem.space, file_format)
+        decisions.append(listed)
     if not decisions and problem.space.size != 1:
         raise jaxsim.InputError(
             f"nothing to evaluate: give --decision with {problem.space.dimension} numbers "
@@ -49,11 +55,11 @@ def evaluate(
     with progress_bar("Simulating") as progress:
         rows = np.vstack(decisions) if decisions else None
         result = jaxsim.evaluate(problem, rows, progress=progress, **options)
-    print_result(result, as_json)
+    print_result(replace(result, notes=(*notes, *result.notes)), as_json)
 
 
 def solve(
     scenario: str, typed: list[str], policy: Path | None, question: dict[str, Any], as_json: bool
 ) -> None:
-    problem, decisions = _gather(scenario, typed, None, policy, question)
+    problem, decisions = _gather(scenario, typed, policy, question)
     print_result(jaxsim.solve(problem, decisions or None), as_json)

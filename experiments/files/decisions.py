@@ -7,7 +7,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from experiments.files.tables import Table, is_number, read_table
+from experiments.files.cells import is_number
+from experiments.files.layout import Format, read_table
+from experiments.files.summaries import without_summaries
+from experiments.files.table import Table
 from jaxsim.core.errors import InputError
 from jaxsim.problem import Space
 
@@ -23,9 +26,11 @@ def parse_decision(text: str, space: Space) -> NDArray[Any]:
     return space.check([numbers])[0]
 
 
-def read_decisions(path: str | Path, space: Space) -> NDArray[Any]:
-    """Checked decisions from a table with one in each row, [decisions, dimension]."""
-    table = read_table(path, space.dimension, space.labels)
+def read_decisions(
+    path: str | Path, space: Space, given: Format | None = None
+) -> tuple[NDArray[Any], tuple[str, ...]]:
+    """Return the checked decisions of a table, [decisions, dimension], and notes on the reading."""
+    table = read_table(path, space.dimension, space.labels, given)
     names = [f"decision_{x}" if table.named(f"decision_{x}") else x for x in space.labels]
     if all(map(table.named, names)):  # as `to_frame` writes them, among any other columns
         columns = [table.column(name) for name in names]
@@ -34,36 +39,42 @@ def read_decisions(path: str | Path, space: Space) -> NDArray[Any]:
         raise InputError(f"{path}: no column is headed {missing}: use {', '.join(names)}")
     else:
         columns = _in_order(table, _columns_of_numbers(table, space))
-    decisions = table.numbers(columns)
+    table = without_summaries(table, columns, designed=True)
+    decisions, notes = table.numbers(columns), table.notes
     if not (allowed := space.contains(decisions)).all():
         first = int(allowed.argmin())
         try:
             space.check(decisions[first])
         except InputError as error:
-            raise table.error(table.row_number(first), str(error)) from None
-    return space.check(decisions)
+            every = " No row is allowed, so check the columns." * (len(table) > 1 > allowed.sum())
+            raise table.error(first, f"{error}{every and '.'}{every}") from None
+    if columns != sorted(columns):
+        order = ", ".join(map(table.heading, columns))
+        notes += (f"The columns were read in the order that their headings give: {order}.",)
+    return space.check(decisions), notes
 
 
 def _in_order(table: Table, columns: list[int]) -> list[int]:
-    """From left to right, unless the headings number them, as b1, b2 and b3 do."""
-    headings = [table.header[i] for i in columns if i < len(table.header)]
-    stems = [heading.rstrip("0123456789") for heading in headings]
-    if len(set(stems)) > 1 or len(set(headings) - set(stems)) < len(columns):
+    """From left to right, unless one word and the numbers from 0 or 1 head them, as b1, b2, b3."""
+    parts = [re.fullmatch(r"([^\W\d]+[ _#.-]*)(\d{1,6})", table.heading(i)) for i in columns]
+    numbers = [int(part[2]) for part in parts if part]
+    consecutive = ([*range(first, first + len(columns))] for first in (0, 1))
+    if len({part[1].lower() for part in parts if part}) != 1 or sorted(numbers) not in consecutive:
         return columns
-    return sorted(columns, key=lambda i: (len(table.header[i]), table.header[i]))
+    return [column for _, column in sorted(zip(numbers, columns, strict=True))]
 
 
 def _columns_of_numbers(table: Table, space: Space) -> list[int]:
     """All but the labels: columns of text, and a first one without a heading (pandas' index)."""
     first = int(table.header[:1] == [""])
     columns: set[int] = set()
-    for row in table.rows():
-        numbers = [i for i, cell in enumerate(row.cells) if i >= first and is_number(cell)]
+    for index, cells in enumerate(map(table.row, range(len(table)))):
+        numbers = [i for i, cell in enumerate(cells) if i >= first and is_number(cell)]
         columns.update(numbers)
         too_many = len(columns) > space.dimension
-        if too_many or len(row.cells) - first < space.dimension:
+        if too_many or (numbers and len(cells) - first < space.dimension):
             raise table.error(
-                row.number,
+                index,
                 f"found numbers in {len(columns if too_many else numbers)} columns: give "
                 f"{space.dimension} ({space.name}), or head those {space.labels[0]} and so on",
             )

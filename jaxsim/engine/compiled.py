@@ -58,7 +58,8 @@ class CompiledEvaluator:
                 refusal.add_note(f"{ADVICE}.")
                 raise refusal
             if name not in scalars:
-                raise InputError(f"{name} has several values: use one of {', '.join(scalars)}")
+                one = "".join(f'"{name}[{row}]", or ' for row in self.problem.rows.names[:1])
+                raise InputError(f"{name} has several values: use {one}one of {', '.join(scalars)}")
         return shapes
 
     def compile(self, request: Request) -> None:

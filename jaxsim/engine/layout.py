@@ -79,6 +79,8 @@ def choose_layout(
         width = max(_even_share(each, tile), min(_WIDE_LEAST, tile))
         return wide, _with_tiles(problem, batch, lanes, Layout(devices, 1, 1, width, wide=True))
 
+    if problem.runnable.lanes_last:  # no noise is shared, and rows of one leave no lane empty
+        each = 1
     cached = _CPU_LANES if each > 1 else _CPU_LANES // 2  # each lane then has its own noise too
     tile = min(lanes, cached if on_cpu else _ACCELERATOR_LANES)
     width = _even_share(each, tile)

@@ -144,7 +144,7 @@ class Evaluation(Displayed):
             whole = len(self.decisions[0]) <= _VALUES_SHOWN
             parts = self._parts(0, _VALUES_SHOWN if whole else 6)
             rows = [
-                *map(list, zip(names, parts, strict=True)),
+                *([name, part] for name, part in zip(names, parts, strict=True) if part),
                 [title, self._text(objective.name, self.value.at(0))],
                 *([_words(k), self._text(k, m.at(0))] for k, m in self.metrics.items()),
             ]

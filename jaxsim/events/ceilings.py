@@ -1,6 +1,8 @@
 """The greatest rate of each move, and the checks of a model that need only the host."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
-from jaxsim.events.rules import Rule, Traced
+from jaxsim.events.rules import Rule, Scope, Traced
 from jaxsim.events.system import System
 from jaxsim.problem import Space
 
@@ -21,16 +23,22 @@ def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] |
     """Return a rule's values on a grid of all that it reads, or None if that is too large."""
     if not isinstance(rule, Traced):
         return np.ravel(rule(system.parameters))
-    structure = system.structure
-    variables = [
-        structure.variables[structure.places[n]] for n in rule.reads if n in structure.places
-    ]
-    slots = [slot for slot in structure.slots if slot.name in rule.reads]
+    return _on_grid(system, space, [rule], rule)
+
+
+def _on_grid(
+    system: System, space: Space, rules: Sequence[Traced], function: Callable[[Scope], Any]
+) -> NDArray[np.float64] | None:
+    """The same for any function that reads only what some rules do."""
+    structure, inputs = system.structure, {given for rule in rules for given in rule.inputs}
+    names = {name for name, _ in inputs}
+    variables = [variable for variable in structure.variables if variable.name in names]
+    slots = [slot for slot in structure.slots if slot.name in names]
     read = [
         index
         for slot in slots
         for index in range(slot.start, slot.stop)
-        if {(slot.name, None), (slot.name, index - slot.start)} & set(rule.inputs)
+        if {(slot.name, None), (slot.name, index - slot.start)} & inputs
     ]
     sizes = [v.high - v.low + 1 for v in variables]
     sizes += [
@@ -51,7 +59,7 @@ def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] |
         }
         coordinates = dict(zip(read, point[len(variables) :], strict=True))
         scope |= system.scope((), [coordinates.get(i, 0) for i in range(space.dimension)])
-        return rule(scope)
+        return function(scope)
 
     return np.asarray(jax.vmap(value)(grid.T), float)
 
@@ -109,3 +117,28 @@ def check_starts(system: System, space: Space) -> None:
                     f"initial {variable.name!r}: give an integer from {variable.range}, not "
                     f"{values[wrong][0]:g}"
                 )
+
+
+def check_indices(system: System, space: Space) -> None:
+    """Refuse a function that can index past the end of an array while it applies."""
+    structure = system.structure
+    rules: list[tuple[str, Any, Traced | None]] = [
+        (f"the average {name!r}", rule, None) for name, rule in structure.averages
+    ]
+    for timer in structure.timers:
+        moves = [structure.moves[number] for number in timer.moves]
+        own = [timer.speed, *(r for m in moves for r in (m.chance, m.then, *dict(m.adds).values()))]
+        rules += [(f"event {timer.name!r}", rule, timer.when) for rule in own]
+    for subject, rule, when in rules:
+        if isinstance(rule, Traced) and rule.looks_up:
+            read = [rule, when] if when else [rule]
+            found = _on_grid(system, space, read, partial(_overruns, rule, when))
+            if found is not None and found.any():
+                raise InputError(
+                    f"{subject}: within the ranges of {', '.join(rule.reads)}, an index passes the "
+                    "end of its array: lengthen the array, or limit the index with .clip(0, last)"
+                )
+
+
+def _overruns(rule: Traced, when: Traced | None, scope: Scope) -> Any:
+    return rule.overruns(scope) & (when(scope).astype(int) > 0 if when else True)

@@ -97,6 +97,10 @@ def _metrics(
         reaches = np.where(short, 2 * reaches, reaches)
         growing = [system.structure.variables[i].name for i in np.flatnonzero(short.any(0))]
 
+    for name, amounts in (*reach.rows.areas.items(), *reach.rows.added.items()):
+        message = f"the metric {name!r} is NaN or infinite: look for a division by zero"
+        if not (finite := np.isfinite(amounts)).all():
+            raise fault_at(system, reach, ~finite, [message])
     rows = jax.tree.map(lambda x: weights @ x, reach.rows)
     totals = {"time": 1.0, "areas": rows.areas, "moves": tuple(rows.weights), "added": rows.added}
     found = jax.device_get(_of_totals(system, coordinates, totals))

@@ -11,7 +11,7 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.spec import NonNegative, Positive, checked
 from jaxsim.events import clock
 from jaxsim.events.banks import clocks_of
-from jaxsim.events.ceilings import ceilings, check_starts
+from jaxsim.events.ceilings import ceilings, check_indices, check_starts
 from jaxsim.events.description import Description, check_events, reported
 from jaxsim.events.event import Amount, Event
 from jaxsim.events.exact import solver
@@ -82,8 +82,12 @@ def event_model(
     for name in sorted(options.keys() - _OPTIONS):
         raise unknown("argument", name, [*event_model.__annotations__, *_OPTIONS])
     averages, space = averages or {}, nothing_to_decide() if space is None else space
-    if not (isinstance(space, Space) and isinstance(objective, Objective | None)):
-        raise InputError("give a space such as jaxsim.integers(…), and a jaxsim.Objective")
+    if not isinstance(space, Space):
+        raise InputError("space: give one such as jaxsim.joint(jaxsim.integers(…))")
+    if not isinstance(objective, Objective | None):
+        raise InputError(
+            f'objective: give a direction too, as in jaxsim.Objective({objective!r}, "min")'
+        )
     if not isinstance(averages, Mapping):
         raise InputError('averages: give functions by name, as in {"queue": lambda s: s.jobs}')
     if horizon and (duration or warmup is not None):
@@ -126,6 +130,7 @@ def problem_of(
         length: gives the run length of a steady state, from the usual one.
     """
     check_starts(system, space)
+    check_indices(system, space)
     structure, (varying, fixed) = system.structure, ceilings(system, space)
     owners = [move.event for move in structure.moves]
     units = np.array([1 / event.time.mean if event.time else 0.0 for event in events])

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxsim.core.elementwise import any_of
 from jaxsim.core.errors import InputError, describe, place_of, unknown
 
 Scope = Mapping[str, Any]
@@ -106,14 +107,29 @@ class Traced:
 
     def __call__(self, scope: Scope) -> Any:
         """Any value may have lanes as one more axis, its last."""
+        results = self._run(self._programs[jnp.result_type(float) == jnp.float64], scope)
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
+
+    @property
+    def looks_up(self) -> bool:
+        return bool(_look_ups(self._programs[0]))
+
+    def overruns(self, scope: Scope) -> Array:
+        """Return whether it indexes past the end of an array, where JAX would take the last entry."""
         program = self._programs[jnp.result_type(float) == jnp.float64]
+        indices, limits = zip(*_look_ups(program), strict=True)
+        found = self._run(
+            core.ClosedJaxpr(program.jaxpr.replace(outvars=list(indices)), program.consts), scope
+        )
+        return any_of(((i < 0) | (i > n)).any() for i, n in zip(found, limits, strict=True))
+
+    def _run(self, program: Any, scope: Scope) -> list[Array]:
         given = [scope[k] if i is None else [scope[k][i]] for k, i in self.inputs]
         types = [variable.aval for variable in program.jaxpr.invars]
         values = [jnp.asarray(x, own.dtype) for x, own in zip(given, types, strict=True)]
         lanes = [-1 if x.ndim > own.ndim else None for x, own in zip(values, types, strict=True)]
         run = core.jaxpr_as_fun(program)
-        results = (jax.vmap(run, tuple(lanes)) if any(lanes) else run)(*values)
-        return jax.tree.unflatten(jax.tree.structure(self.result), results)
+        return (jax.vmap(run, tuple(lanes)) if any(lanes) else run)(*values)
 
     def __hash__(self) -> int:
         return hash(self._fingerprint)
@@ -143,6 +159,19 @@ def _by_entry(program: Any, names: Iterable[str]) -> tuple[Any, list[tuple[str, 
     inputs = {variable: source for variable, source in inputs.items() if id(variable) in used}
     jaxpr = jaxpr.replace(invars=list(inputs), eqns=equations)
     return core.ClosedJaxpr(jaxpr, program.consts), list(inputs.values())
+
+
+def _look_ups(program: Any) -> list[tuple[Any, Any]]:
+    """Return the variable of each index into an array, with the greatest value that it may have."""
+    found = []
+    for equation in program.jaxpr.eqns:
+        if equation.primitive.name in ("dynamic_slice", "gather"):
+            array, *indices = equation.invars
+            limits = np.subtract(array.aval.shape, equation.params["slice_sizes"], dtype=np.int32)
+            if numbers := equation.params.get("dimension_numbers"):
+                limits = limits[None, list(numbers.start_index_map)]
+            found += zip(indices, limits, strict=True)
+    return found
 
 
 def _traced_again(function: Callable[[Any], Any], types: Types, fingerprint: bytes) -> Traced:

@@ -25,6 +25,8 @@ def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
     or only the best found by a climb.
     """
     problem = as_problem(model)
+    if decisions is None and not problem.space.dimension:
+        decisions = problem.space.only()
     if decisions is None:
         best = _solution(problem, _ENUMERATED)
         rows, values = np.asarray([best.decision]), [best.metrics]
@@ -81,6 +83,7 @@ def _metrics(problem: Problem, decision: NDArray[Any]) -> Mapping[str, Any]:
     space, name = problem.space, problem.objective.name
     found = _solver(problem).value(space.unpack(space.in_float64(decision)))
     metrics = found if isinstance(found, Mapping) else {name: found}
+    metrics = {**metrics, **{e.name: e.of(metrics) for e in problem.entries if e.metric in metrics}}
     value = np.asarray(metrics.get(name))
     if value.size != 1 or value.dtype.kind not in "iuf" or np.isnan(value).any():
         raise InputError(
@@ -92,7 +95,9 @@ def _metrics(problem: Problem, decision: NDArray[Any]) -> Mapping[str, Any]:
 
 def _verdicts(problem: Problem, metrics: Mapping[str, Any]) -> tuple[Verdict, ...]:
     for name in (c.metric for c in problem.constraints if np.shape(metrics.get(c.metric, []))):
-        raise NoExactSolution(f"the exact solver gives no single value of {name}: use evaluate")
+        one = (f'name one, as in "{name}[{row}]"' for row in problem.rows.names if name in metrics)
+        remedy = next(one, "use evaluate")
+        raise NoExactSolution(f"the exact solver gives no single value of {name}: {remedy}")
     return tuple(Verdict(c, Estimate(*[float(metrics[c.metric])] * 3)) for c in problem.constraints)
 
 
@@ -104,9 +109,10 @@ def _solution(problem: Problem, most: int) -> Solution:
     """The solver's own optimum with all its fields, or else the best of up to `most` decisions."""
     if (optimum := _solver(problem).optimum) is None:
         if problem.space.size > MAX_ENUMERATED or len(problem.space.enumerate()) > most:
+            many = f"there are more than {most:,} decisions to value"
             raise NoExactSolution(
-                f"there are more than {most:,} decisions to value: give decisions, use optimize, "
-                "or declare the best one with jaxsim.Exact(value, optimum)"
+                f"{many if problem.space.discrete else 'real decisions cannot be listed'}: give "
+                "decisions, use optimize, or declare the best one with jaxsim.Exact(value, optimum)"
             )
         return _enumerated(problem)
     found = optimum()
@@ -123,7 +129,9 @@ def _solution(problem: Problem, most: int) -> Solution:
 
 @lru_cache(maxsize=8)
 def _enumerated(problem: Problem) -> Solution:
-    stable = (x for x in problem.space.enumerate() if not problem.stability.reason(x))
+    stable = [x for x in problem.space.enumerate() if not problem.stability.reason(x)]
+    if not stable:
+        problem.stability.repaired(problem.space.high)  # it raises with the reason
     valued = ((decision, _metrics(problem, decision)) for decision in stable)
     feasible = (pair for pair in valued if all_met(_verdicts(problem, pair[1])))
     sign, name = problem.objective.sign, problem.objective.name

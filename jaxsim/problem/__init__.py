@@ -1,6 +1,7 @@
 """What a problem is: spaces, the objective, the two interfaces and policy families."""
 
 from jaxsim.problem.effort import Effort
+from jaxsim.problem.entries import Rows
 from jaxsim.problem.function import from_function
 from jaxsim.problem.length import Horizon, RareEvent, SteadyState
 from jaxsim.problem.objective import Constraint, Objective
@@ -57,6 +58,7 @@ __all__ = [
     "Problem",
     "RareEvent",
     "Ratio",
+    "Rows",
     "Simulator",
     "Solution",
     "Space",

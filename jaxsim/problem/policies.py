@@ -90,6 +90,7 @@ def with_policy(
         exact=exact,
         family=family,
         families=problem.families,
+        rows=problem.rows,
     )
     return posed(other, problem.objective, problem.constraints)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import Spec
 from jaxsim.problem.effort import Effort
+from jaxsim.problem.entries import Entry, Rows
 from jaxsim.problem.length import Horizon, SteadyState
 from jaxsim.problem.objective import Constraint, Objective, as_constraints
 from jaxsim.problem.process import Control
@@ -18,7 +19,7 @@ from jaxsim.problem.simulator import Simulator
 from jaxsim.problem.solver import Exact
 from jaxsim.problem.space.space import Space
 from jaxsim.problem.stability import ALWAYS_STABLE, Stability
-from jaxsim.problem.wrappers import ByName, UntilTime
+from jaxsim.problem.wrappers import ByName, UntilTime, WithEntries
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,7 @@ class Problem:
         family: the policy family of the decisions, unless that is simply the problem's own.
         families: those that the model has beside tables and networks.
         stability: which decisions have no steady state, as far as the model knows.
+        rows: what the entries of vector metrics stand for. A constraint can then name one.
     """
 
     simulator: Simulator
@@ -90,6 +92,7 @@ class Problem:
     family: Family | None
     families: tuple[Family, ...]
     stability: Stability
+    rows: Rows
 
     def __init__(
         self,
@@ -112,6 +115,7 @@ class Problem:
         family: Family | None = None,
         families: Sequence[Family] = (),
         stability: Stability = ALWAYS_STABLE,
+        rows: Rows | None = None,
     ) -> None:
         effort = effort or Effort()
         effort = effort if replications is None else effort.scaled_to(replications)
@@ -131,7 +135,10 @@ class Problem:
             family=family,
             families=tuple(families),
             stability=stability,
+            rows=rows or Rows(),
         )
+        if self.entries:  # only the plain simulator is wrapped to report them
+            vars(self)["wide"] = None
 
     @property
     def replications(self) -> int:
@@ -149,6 +156,11 @@ class Problem:
         return (*self.simulator.certain, *fixed)
 
     @property
+    def entries(self) -> tuple[Entry, ...]:
+        """The entries of vector metrics that the objective or a constraint names."""
+        return self.rows.entries([self.objective.name, *(c.metric for c in self.constraints)])
+
+    @property
     def start(self) -> NDArray[Any] | None:
         return None if self.space.start is None else self.space.start.astype(self.space.dtype)
 
@@ -156,6 +168,8 @@ class Problem:
     def runnable(self) -> Simulator:
         """The simulator as the engine runs it: on vectors, and for a number of steps."""
         simulator, length = self.simulator, self.length
+        if self.entries:
+            simulator = WithEntries(inner=simulator, entries=self.entries)
         if self.space.joint:
             simulator = ByName(inner=simulator, slots=self.space.slots)
         if isinstance(length, SteadyState) or length.time is None:

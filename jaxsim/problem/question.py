@@ -75,7 +75,7 @@ class _Values:
     def __call__(self, decision: Any) -> Mapping[str, Any]:
         found = self.exact.value(decision)
         metrics = found if isinstance(found, Mapping) else {self.own: found}
-        if self.wanted not in metrics:
+        if self.wanted not in metrics and self.wanted.partition("[")[0] not in metrics:
             raise NoExactSolution(
                 f"the exact solver gives {', '.join(metrics)}, not {self.wanted}: use evaluate"
             )

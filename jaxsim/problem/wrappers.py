@@ -1,5 +1,6 @@
-"""Simulators that adapt another: to named decisions, and to a horizon in time."""
+"""Simulators that adapt another: to named decisions, to single entries and to a horizon in time."""
 
+from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.pytree import static
 from jaxsim.core.summation import Total
+from jaxsim.problem.entries import Entry
 from jaxsim.problem.length import accrued, fits, reached
 from jaxsim.problem.simulator import Metrics, Simulator, Sums
 from jaxsim.problem.space.naming import by_name
@@ -66,6 +68,16 @@ class ByName(Wrapper):
 
     def inner_decision(self, decision: Array) -> dict[str, Array]:
         return by_name(self.slots, decision)
+
+
+class WithEntries(Wrapper):
+    """Reports some entries of vector metrics as metrics of their own."""
+
+    entries: tuple[Entry, ...] = static()
+
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        found = super().metrics(decision, state, totals)
+        return OrderedDict(found | {entry.name: entry.of(found) for entry in self.entries})
 
 
 class _Clocked(NamedTuple):

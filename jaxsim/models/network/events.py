@@ -236,7 +236,13 @@ class Plant:
             entries = [self._may_enter(x, s) for x in self.sites.values() if x.station.arrivals]
             return ~any_of([*entries, *(jnp.asarray(e.when(s)) > 0 for e in events if e.when)])
 
-        whole = "deadlock: no job can move, and none can enter: give more places or pallets"
+        remedy = "give more places or pallets"
+        if self._pallets is not None and any(site.queues for site in self.sites.values()):
+            remedy = (
+                "one input of an assembly can take every pallet, so give more pallets than it has "
+                "room for, with limited places all along its way"
+            )
+        whole = f"deadlock: no job can move, and none can enter: {remedy}"
         found: dict[str, Function] = {whole: at_a_standstill}
         for names in loops:
             message = (

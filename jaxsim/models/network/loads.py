@@ -77,6 +77,10 @@ class Loads:
         if (least < _FULL).all():
             return None
         i = int((least >= _FULL).argmax())
+        # Its own rework grows with what it can do, so the load is that with servers to spare.
+        servers = list(self._servers(decision))
+        ample = self._bounds((*servers[:i], servers[i] << 20, *servers[i + 1 :]))
+        least, most = (least, most) if self._limited[i] else ample * 2.0**20
         bound = most[i] > 1.001 * least[i] and not self._limited[i]
         load = f"at least {least[i]:.3g}" if bound else f"{least[i]:.3g}"
         where = "the unlimited queue before it" if self._limited[i] else "its unlimited queue"

@@ -15,7 +15,7 @@ from jaxsim.events.model import nothing_to_decide, problem_of
 from jaxsim.models.network.events import PROFIT, Plant
 from jaxsim.models.network.loads import Loads
 from jaxsim.models.network.station import MAX_PLACES, SCRAP, Range, Station, ends, size_from
-from jaxsim.problem import Model, Objective, Problem, Space, integers, joint
+from jaxsim.problem import Model, Objective, Problem, Rows, Space, integers, joint
 
 MAX_STATIONS = 100
 _RELAXATIONS = 4  # in a warm-up
@@ -145,13 +145,20 @@ class Network(Model):
             events, plant.averages(self.holding_cost > 0), {}, plant.reported(), deadlocks, False
         )
         objective = Objective(PROFIT, "max", "per unit time")
+        rows = Rows("station", tuple(station.name for station in self.stations))
         if self.pallets is not None:  # nothing can then grow for ever
-            return problem_of(system, events, space, objective)
+            return problem_of(system, events, space, objective, rows=rows)
         loads = Loads(self.stations, space)
         settled = _RELAXATIONS * loads.relaxation()
         settling = Usual(duration=settled, warmup=settled, set_by="the heaviest load")
         return problem_of(
-            system, events, space, objective, length=settling.or_longer, stability=loads.stability()
+            system,
+            events,
+            space,
+            objective,
+            length=settling.or_longer,
+            stability=loads.stability(),
+            rows=rows,
         )
 
     def _costs(self) -> dict[str, Any]:

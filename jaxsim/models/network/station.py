@@ -40,6 +40,8 @@ def size_from(least: int, most: int, *, or_unlimited: bool) -> Any:
     def read(given: Any) -> int | Range | None:
         if or_unlimited and given in (None, UNLIMITED, math.inf):
             return None
+        if isinstance(given, list | tuple):
+            raise ValueError("give one number, or a range as { low = 1, high = 4 }")
         with plain_errors():
             table = isinstance(given, Mapping | Range)
             size: Any = TypeAdapter(Range if table else Whole).validate_python(given)

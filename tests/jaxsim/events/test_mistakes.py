@@ -2,6 +2,7 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -95,3 +96,21 @@ def test_an_unlimited_range_is_solved():
 def test_too_many_events_are_refused_at_once():
     with pytest.raises(InputError, match="1,001 events, and the limit is 1,000"):
         jaxsim.event_model({"n": (0, 1)}, [LEAVE] * 1001)
+
+
+def test_an_index_past_the_end_is_refused_only_where_it_applies():
+    rates = jnp.array([3.0, 2.0, 1.0])
+    exact = jaxsim.solve(queue(speed=lambda s: rates[s.n]), [1])
+    weights = np.cumprod([1, 2.7, 1.8, 0.9])
+    assert exact.value.mean[0] == pytest.approx(np.arange(4) @ weights / weights.sum())
+    with pytest.raises(InputError, match="event 'arrive': .* passes the end of its array"):
+        queue(top=4, speed=lambda s: rates[s.n])
+    table = {"cost": lambda s: s.c[s.n, 1]}
+    with pytest.raises(InputError, match="the average 'cost': .* passes the end"):
+        jaxsim.event_model({"n": (0, 2)}, [LEAVE], table, parameters={"c": np.ones((2, 5))})
+
+
+def test_the_exact_solver_names_a_division_by_zero():
+    problem = queue(adds={"each": lambda s: 1 / s.n})
+    with pytest.raises(SimulationError, match="'each' is NaN or infinite.* n = 0"):
+        jaxsim.solve(problem, [1])

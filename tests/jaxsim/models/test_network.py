@@ -124,6 +124,25 @@ def test_an_overloaded_station_is_named_with_its_load_and_stepped_round():
         learners.optimize(overloadable({"low": 1, "high": 2}))
 
 
+def test_the_load_counts_all_rework_and_solve_gives_it_too():
+    paint = station("paint", 1.6, arrivals=Exponential(rate=1), next={"paint": 0.5})
+    with pytest.raises(InputError, match=r"'paint' is overloaded, with a load of 3\.2 "):
+        jaxsim.solve(Network(stations=[paint]))
+    with pytest.raises(InputError, match="no decision is stable"):
+        jaxsim.solve(overloadable({"low": 1, "high": 2}))
+
+
+def test_a_constraint_can_name_one_station():
+    """By Erlang's delay formula, 3, 4 and 5 painters give waits of 3.5, 0.53 and 0.13."""
+    network = overloadable({"low": 1, "high": 6})
+    question = {"minimize": "capacity_cost", "constraints": ["wait[paint]<=0.4"]}
+    assert jaxsim.solve(jaxsim.ask(network, **question)).decisions.tolist() == [[5]]
+    found = learners.optimize(network, budget=1000, **question)
+    assert (found.decision.tolist(), found.feasible) == ([5], [True])
+    with pytest.raises(InputError, match="unknown station 'pant'"):
+        jaxsim.ask(network, minimize="wait[pant]")
+
+
 def test_stations_that_block_one_another_are_a_deadlock():
     network = Network(
         stations=[

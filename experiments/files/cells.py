@@ -1,0 +1,88 @@
+"""The forms of one cell of a table: a number, a duration, or a date with a time of day."""
+
+import datetime as dt
+import math
+import re
+import reprlib
+from numbers import Real
+from typing import Any
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}'’ ]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {".": str.maketrans("", "", ",'’ "), ",": str.maketrans(",", ".", ".'’ ")}
+_DAYS = r"(?:(?P<days>\d{1,6})(?: ?d(?:ays?)?,? ?|\.))?"
+DURATION = re.compile(rf"{_DAYS}(?P<h>\d{{1,9}}):(?P<m>[0-5]?\d):(?P<s>[0-5]?\d(?:[.,]\d+)?)")
+WORDED_DURATION = re.compile(
+    r"(?:\d{1,9}(?:\.\d+)? ?(?:days?|hours?|hrs?|min(?:ute)?s?|sec(?:ond)?s?|ms|[dhms]) ?){1,5}"
+)
+SHORT_DURATION = re.compile(r"\d+:\d\d")
+_DATE = r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}|\d{1,2}[ -][^\W\d]{3,9}\.?[ -]\d{2,4}"
+_DATE += r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+TIMESTAMP = re.compile(
+    rf"(?=.)(?P<date>{_DATE})?(?:T|,? +)?(?P<time>{_TIME})? ?(?P<zone>Z|UTC|[+-]\d\d:?(?:\d\d)?)?"
+)
+_EXCEL_ZERO = dt.datetime(1899, 12, 31)
+
+
+def as_number(cell: str, mark: str) -> float:
+    """Return the value of a cell with that decimal mark, or NaN."""
+    if not _NUMBER[mark].fullmatch(cell):
+        return math.nan
+    value = float(cell.translate(_PLAIN[mark]))
+    return value if math.isfinite(value) else math.nan
+
+
+def as_seconds(cell: str) -> float:
+    """Return the length of a duration such as 26:05:00 or 1 day, 2:05:00, or NaN."""
+    if not (match := DURATION.fullmatch(cell)):
+        return math.nan
+    days, hours, minutes, seconds = match.groups("0")
+    return 86_400 * int(days) + 3600 * int(hours) + 60 * int(minutes) + _decimal(seconds)
+
+
+def _decimal(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_value(cell: str) -> bool:
+    """Return whether a cell holds a number, a duration or a date, and so is no heading."""
+    return is_number(cell) or any(p.fullmatch(cell) for p in (DURATION, WORDED_DURATION, TIMESTAMP))
+
+
+def as_text(value: Any) -> str:
+    """Write a typed value of a workbook or a data frame so that it has only one reading."""
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or value != value:
+        return ""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        text = repr(float(value)).removesuffix(".0")
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, dt.date) and value.year <= 1900:  # how a spreadsheet holds 24 h or more
+        value = dt.datetime(*value.timetuple()[:6]) - _EXCEL_ZERO
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        sign = "-" * (value.total_seconds() < 0)
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(
+            ".000000"
+        )
+    return str(value)
+
+
+def quoted(cell: str) -> str:
+    return reprlib.repr(cell) if cell else "an empty cell"
+
+
+def folded(heading: str) -> str:
+    """Return a heading in lower case, with single spaces for underscores and hyphens."""
+    return re.sub(r"[\s_-]+", " ", heading).strip("# ").casefold()

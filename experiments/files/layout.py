@@ -1,0 +1,171 @@
+"""Finds the table in a file: its separator or its sheet, its header and its first row of data."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from experiments.files import workbooks
+from experiments.files.cells import as_text, folded, is_number, is_value
+from experiments.files.table import Row, Table, is_position, trimmed
+from experiments.files.text import read_text
+from jaxsim.core.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_MEGABYTES = 100
+_TOP = 200  # the rows from which the layout is worked out
+_ONE_COLUMN = "\0"  # a separator that no text holds
+_MISSING = re.compile(r"nan?|n/a|null|none|inf|#\S+[!?]|#n/a", re.IGNORECASE)
+_MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+
+
+class Format(NamedTuple):
+    """What the user says of a file. Whatever is None is worked out from it."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+
+    def checked(self) -> "Format":
+        separator, decimal = (mark and _MARKS.get(mark, mark) for mark in self[:2])
+        if separator is not None and not re.fullmatch(r'[^\w\n\r"\0]', separator):
+            raise InputError(f"separator: give one mark, such as ';' or tab, not {separator!r}")
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal: give '.' or ',', not {decimal!r}")
+        return Format(separator, decimal, self.sheet)
+
+
+def read_table(
+    path: str | Path, width: int = 1, names: Sequence[str] = (), given: Format | None = None
+) -> Table:
+    """Read the table of a text file or a workbook.
+
+    Args:
+        width: the number of columns that the caller needs.
+        names: headings that the caller expects, which tell the header from a title.
+    """
+    path, given = str(path), (given or Format()).checked()
+    if workbooks.is_workbook(path):
+        return _of_workbook(path, width, names, given)
+    if given.sheet is not None:
+        raise InputError(f"{path} is not an .xlsx workbook, so it has no sheets: leave out --sheet")
+    return _of_text(path, read_text(path, MAX_MEGABYTES), width, names, given)
+
+
+def table_of_frame(frame: "pd.DataFrame") -> Table:
+    """Return a data frame as a table, whose rows are numbered from 0."""
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
+    rows = trimmed((list(map(as_text, row)) for row in cells), 0)
+    return Table.of("the data frame", list(map(str, frame.columns)), rows)
+
+
+def _of_workbook(path: str, width: int, names: Sequence[str], given: Format) -> Table:
+    book, notes = workbooks.Workbook(path, MAX_MEGABYTES), []
+    if given.sheet is None:
+        tops = {
+            sheet: top for sheet in book.sheets if (top := list(islice(book.rows(sheet), _TOP)))
+        }
+        fitting = [sheet for sheet, top in tops.items() if _header_of(top, names)] or list(tops)
+        if len(fitting) > 1:
+            raise InputError(
+                f"{path} has the sheets {', '.join(map(repr, fitting))}: choose one with --sheet"
+            )
+        sheet = (fitting or book.sheets)[0]
+        notes += [f"Read the sheet {sheet!r}, the only one with those columns."] * (len(tops) > 1)
+    else:
+        known = {str(i): name for i, name in enumerate(book.sheets, 1)}
+        known |= {folded(name): name for name in book.sheets} | {name: name for name in book.sheets}
+        sheet = known.get(str(given.sheet)) or known.get(folded(str(given.sheet)), "")
+        if not sheet:
+            raise InputError(f"{path}: {unknown('sheet', given.sheet, book.sheets)}")
+    source, rows = f"{path}, sheet {sheet!r}", book.rows(sheet)
+    header, data = _parted(source, list(islice(rows, _TOP)), width, names)
+    if len(header) == 1 and not _header_of([Row(0, header)], names) and len(data[0].cells) > 1:
+        header = []  # it was a title
+    padded = header and header + [""] * (book.width(sheet) - len(header))  # notes beside the table
+    rows = (row for row in chain(data, rows) if row.cells != header)
+    return Table.of(source, padded, rows, decimal=given.decimal, notes=tuple(notes))
+
+
+def _of_text(path: str, text: str, width: int, names: Sequence[str], given: Format) -> Table:
+    separator = given.separator
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], separator or declared[1]
+    guessed, separator = separator is None, separator or _separator(path, text, width)
+    header, data = _parted(path, list(islice(_split(path, text, separator), _TOP)), width, names)
+    if len(header) <= 1 and (split := [row for row in data if len(row.cells) > 1]):
+        # A file of one column has no separator to tell that its commas are decimal.
+        decimal = separator == "," and guessed and width == 1 and given.decimal != "."
+        if _header_of([Row(0, header)], names):
+            separator = _ONE_COLUMN if decimal else separator
+        elif not (decimal and all(is_number(",".join(row.cells)) for row in split)):
+            header = []  # it was a title
+        elif header or given.decimal:
+            separator = _ONE_COLUMN
+        else:
+            raise InputError(
+                f"{path}, row {split[0].number}: {','.join(split[0].cells)!r} may be one number or "
+                "two: give --decimal ',' for one, or --separator ',' for two"
+            )
+    rows = (row for row in _split(path, text, separator) if row.number >= data[0].number)
+    return Table.of(path, header, rows, separator=separator, decimal=given.decimal)
+
+
+def _split(path: str, text: str, separator: str, strict: bool = True) -> Iterator[Row]:
+    lines = (line.rstrip(" \n") + "\n" for line in io.StringIO(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    number = 0
+    try:
+        for row in trimmed([cell.strip() for cell in record] for record in reader):
+            number = row.number
+            yield row
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, row {number + 1}: {error}; check that each quotation mark is closed at "
+            "the end of its cell, and that the file was saved as CSV"
+        ) from None
+
+
+def _separator(path: str, text: str, width: int) -> str:
+    """Return the separator that sets a value apart in the most rows.
+
+    The comma may be a decimal mark and the space a mark of thousands, so they yield to any other
+    that does half as well.
+    """
+
+    def rows_split(mark: str) -> int:
+        rows = islice(_split(path, text[:100_000], mark, strict=False), _TOP)
+        trailing = mark == ";" and ";\n" in text  # one column, beside an empty one
+        return sum((trailing or len(cells) > 1) and any(map(is_value, cells)) for _, cells in rows)
+
+    counts = {mark: rows_split(mark) for mark in ("\t;|, " if width > 1 else "\t;|,")}
+    return next((mark for mark, n in counts.items() if 2 * n >= max(1, *counts.values())), ",")
+
+
+def _header_of(top: list[Row], names: Sequence[str]) -> int:
+    """Return how many rows there are up to the one with most of those headings, or else 0."""
+    wanted = {folded(name) for name in names if not is_position(name)}
+    matches = [(len(wanted & {*map(folded, cells)}), len(cells)) for _, cells in top]
+    return matches.index(max(matches)) + 1 if matches and max(matches)[0] else 0
+
+
+def _parted(
+    source: str, top: list[Row], width: int, names: Sequence[str]
+) -> tuple[list[str], list[Row]]:
+    """Return the header, and those of the first rows that are data."""
+    above = _header_of(top, names)
+    for index, (_, cells) in enumerate(top if not above else (), 1):
+        values = sum(map(is_value, cells))
+        if values >= width or is_number(next(filter(None, cells))):
+            break
+        words = any(re.match(r"\W*[^\W\d]", cell) for cell in cells)
+        if words and not values and not any(map(_MISSING.fullmatch, cells)):
+            above = index
+    if above == len(top):
+        raise InputError(f"{source} has no rows of numbers: check that it is the right file")
+    return top[above - 1].cells if above else [], top[above:]

@@ -1,0 +1,200 @@
+"""A table of text cells, and the numbers in its columns. What is ambiguous is never guessed."""
+
+import math
+import re
+import reprlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.files.cells import TIMESTAMP, as_number, folded, is_value, quoted
+from jaxsim.core.errors import InputError, unknown
+
+_JOINT = "\0"  # between the cells of a stored row; no text holds it
+
+
+class Row(NamedTuple):
+    number: int  # as a spreadsheet counts: from 1, with titles and empty rows
+    cells: list[str]  # trimmed, and without empty ones at the end
+
+
+def trimmed(records: Iterable[list[str]], first: int = 1) -> Iterator[Row]:
+    """Number the rows, and leave out those that are empty."""
+    for number, cells in enumerate(records, first):
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(number, cells)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each row is kept as one string, which takes a fraction of the memory of its cells."""
+
+    source: str  # for messages
+    header: list[str]  # empty if there is none
+    row_numbers: NDArray[np.int64]
+    lines: list[str]
+    separator: str | None = None  # None for a workbook
+    decimal: str | None = None  # the mark, if the user gave it
+    notes: tuple[str, ...] = ()  # of what was left out or chosen
+
+    @classmethod
+    def of(cls, source: str, header: list[str], rows: Iterable[Row], **fields: Any) -> "Table":
+        """A header that comes again, as in joined files, is passed over."""
+        numbers, lines = [], []
+        for number, cells in rows:
+            if cells != header:
+                numbers.append(number)
+                lines.append(_JOINT.join(cells))
+        table = cls(source, header, np.array(numbers, np.int64), lines, **fields)
+        if header and (long := table.widths() > len(header)).any():
+            raise table._too_wide(long)
+        return table
+
+    def _too_wide(self, long: NDArray[np.bool_]) -> InputError:
+        first = int(long.argmax())
+        sizes = f"{len(self.row(first))} cells and the header {len(self.header)}"
+        if _throughout(long):
+            return InputError(
+                f"{self.source}: {long.sum():,} of {len(long):,} rows are longer than the header "
+                f"(row {self.row_numbers[first]} has {sizes}): name every column; if commas are "
+                "decimal marks too, save it with semicolons between the columns"
+            )
+        return self.error(
+            first,
+            f"has {sizes}: name every column, and put quotes round a cell that holds the separator",
+        )
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def widths(self) -> NDArray[np.int64]:
+        return np.array([line.count(_JOINT) + 1 for line in self.lines], np.int64)
+
+    def row(self, index: int) -> list[str]:
+        return self.lines[index].split(_JOINT)
+
+    def cells(self, column: int) -> list[str]:
+        padding = _JOINT * column
+        return [(line + padding).split(_JOINT, column + 1)[column] for line in self.lines]
+
+    def kept(self, rows: NDArray[np.bool_], *notes: str) -> "Table":
+        lines, notes = list(compress(self.lines, rows)), (*self.notes, *notes)
+        return replace(self, row_numbers=self.row_numbers[rows], lines=lines, notes=notes)
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
+
+    def _label(self, column: int) -> str:
+        return f"column {reprlib.repr(name) if (name := self.heading(column)) else column + 1}"
+
+    def error(self, index: int, problem: str, column: int | None = None) -> InputError:
+        place = "" if column is None else f", {self._label(column)}"
+        return InputError(f"{self.source}, row {self.row_numbers[index]}{place}: {problem}")
+
+    def fault(
+        self, wrong: NDArray[np.bool_], column: int, problem: str, in_row: str, in_column: str
+    ) -> InputError:
+        """Return the error of some cells, with the remedy for a few rows or for a whole column."""
+        first = int(wrong.argmax())
+        cell = quoted(self.cells(column)[first])
+        if not _throughout(wrong):
+            more = f" (and {wrong.sum() - 1:,} more)" * bool(wrong.sum() > 1)
+            return self.error(first, f"{cell} {problem}{more}: {in_row}", column)
+        share = "all" if wrong.all() else f"{wrong.sum():,} of"
+        return InputError(
+            f"{self.source}, {self._label(column)}: in {share} {len(wrong):,} rows the cell "
+            f"{problem}, as with {cell} in row {self.row_numbers[first]}: {in_column}"
+        )
+
+    def named(self, name: str) -> list[int]:
+        """Return the columns with a heading, in any letter case and with spaces for underscores."""
+        return [i for i, heading in enumerate(self.header) if folded(heading) == folded(name)]
+
+    def column(self, name: str) -> int:
+        """Return the column with a heading, or else with that number, counted from 1."""
+        found = self.named(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called "
+                f"{name!r}: give the number of the one that you mean"
+            )
+        if found:
+            return found[0]
+        if is_position(name):
+            if int(name) > (width := max(len(self.header), self.widths().max(initial=0))):
+                raise InputError(f"{self.source} has no column {name}: give one from 1 to {width}")
+            return int(name) - 1
+        if not self.header:
+            raise InputError(
+                f"{self.source} has no header with {name!r}: add one, or give the column's number"
+            )
+        hint = unknown("column", name, self.header[:50])
+        raise InputError(f"{self.source}: {hint} (a column's number, from 1, will also do)")
+
+    def numbers(self, columns: Sequence[int], optional: Sequence[int] = ()) -> NDArray[np.float64]:
+        """Return [rows, columns]. An empty cell of an `optional` column is NaN."""
+        every = list(map(self.cells, columns))
+        mark = self.decimal or self._decimal_mark(columns, every)
+        values = np.array([[as_number(cell, mark) for cell in cells] for cells in every])
+        for column, cells, own in zip(columns, every, values, strict=True):
+            wrong = np.isnan(own) & (np.array(cells, object) != "" if column in optional else True)
+            if wrong.any():
+                raise self._not_numbers(wrong, column, cells[wrong.argmax()], mark)
+        return values.reshape(len(columns), len(self)).T
+
+    def _not_numbers(self, wrong: Any, column: int, cell: str, mark: str) -> InputError:
+        if not math.isnan(as_number(cell, ".,"[mark == "."])):
+            remedy = "use the same one throughout"
+            whole = "give the right one as --decimal" if self.decimal else remedy
+            return self.fault(wrong, column, f"lacks the decimal mark {mark!r}", remedy, whole)
+        if not cell:
+            whole = "fill it in, or name another column"
+        elif TIMESTAMP.fullmatch(cell) or is_value(cell):
+            whole = "it holds dates or times, so name a column of numbers"
+        elif re.search(r"\d", cell):
+            whole = "take units and other text out of the column, or check --separator"
+        else:
+            whole = "it holds text, so name another column"
+        return self.fault(wrong, column, "is not a number", "correct it, or delete the row", whole)
+
+    def _decimal_mark(self, columns: Sequence[int], every: list[list[str]]) -> str:
+        """The first number that can be read in only one way fixes it."""
+        either, whole = None, False
+        for index, cells in enumerate(zip(*every, strict=True)):
+            for column, cell in zip(columns, cells, strict=True):
+                if cell.isdigit():
+                    whole = True
+                    continue
+                point, comma = as_number(cell, "."), as_number(cell, ",")
+                if math.isnan(point) != math.isnan(comma):
+                    return "," if math.isnan(point) else "."
+                if point < comma or comma < point:
+                    either = either or (index, column, cell)
+        if either is None:
+            return "."
+        # Only numbers like 1.234 are left. Whole ones among them suggest a mark of thousands.
+        index, column, cell = either
+        mark, other = ".," if "." in cell else ",."
+        if mark == ("," if self.separator == ";" else ".") and (self.separator == "," or not whole):
+            return mark
+        raise self.error(
+            index,
+            f"{cell!r} is ambiguous: give --decimal {mark!r} if it is a decimal fraction, or "
+            f"--decimal {other!r} if it is {cell.replace(mark, '')}",
+            column,
+        )
+
+
+def _throughout(wrong: NDArray[np.bool_]) -> bool:
+    """Return whether so many rows are wrong that deleting them would be no remedy."""
+    return bool(wrong.sum() >= 2 and (wrong.all() or (wrong.sum() > 2 and wrong.mean() > 0.25)))
+
+
+def is_position(name: str) -> bool:
+    return bool(re.fullmatch(r"[1-9][0-9]{0,5}", name))

@@ -1,0 +1,142 @@
+"""Durations and timestamps in the columns of a table, as seconds."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from experiments.files.cells import (
+    DURATION,
+    SHORT_DURATION,
+    TIMESTAMP,
+    WORDED_DURATION,
+    as_seconds,
+    is_number,
+)
+from experiments.files.table import Table
+from jaxsim.core.errors import InputError, unknown
+
+DateOrder = Literal["dmy", "mdy"]
+
+_UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400, "weeks": 604_800}
+_UNITS |= {"years": 365.25 * 86_400}
+_SPELLINGS = {"sec": "s", "second": "s", "m": "min", "minute": "min", "hr": "h", "hour": "h"}
+_SPELLINGS |= {"min": "min", "day": "d", "w": "weeks", "week": "weeks", "year": "years"}
+_YEAR_LAST = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)")
+_SAMPLE = 200  # cells that show what a column holds
+_IN_ROW = "correct it, or delete the row"
+
+
+def seconds_in(unit: str | None) -> float:
+    """Return the seconds in the unit that the user wants for durations."""
+    if unit is None:
+        raise InputError(
+            "the times are durations or dates: give the unit of your scenario, such as --unit s, "
+            "min, h or d"
+        )
+    name = str(unit).lower()
+    name = name if name in _UNITS else _SPELLINGS.get(name.removesuffix("s"), name)
+    if name not in _UNITS:
+        raise unknown("unit", unit, _UNITS)
+    return _UNITS[name]
+
+
+def holds_numbers(table: Table, column: int) -> bool:
+    """Return whether a column has plain numbers, as opposed to durations or dates."""
+    cells = [cell for cell in table.cells(column) if cell][:_SAMPLE]
+    forms = DURATION, WORDED_DURATION, SHORT_DURATION, TIMESTAMP
+    timed = sum(
+        any(form.fullmatch(cell) for form in forms) for cell in cells if not is_number(cell)
+    )
+    return timed <= sum(map(is_number, cells))
+
+
+def durations(table: Table, column: int, optional: bool) -> NDArray[np.float64]:
+    """Return a column of durations. An empty cell of an `optional` one is NaN."""
+    cells = np.array(table.cells(column), object)
+    seconds = np.array(list(map(as_seconds, cells)))
+    worded = [i for i in np.flatnonzero(np.isnan(seconds)) if WORDED_DURATION.fullmatch(cells[i])]
+    spelt = [re.sub(r"(min|sec|hr)s", r"\1", cell).replace("d ", "D ") for cell in cells[worded]]
+    spelt = [re.sub(r"d$", "D", cell) for cell in spelt]
+    seconds[worded] = pd.to_timedelta(spelt, errors="coerce").total_seconds()
+    if (wrong := np.isnan(seconds) & ((cells != "") | (not optional))).any():
+        cell = cells[wrong.argmax()]
+        if SHORT_DURATION.fullmatch(cell):
+            remedy = "write it as h:mm:ss"
+            raise table.fault(wrong, column, "may be h:mm or m:ss", remedy, remedy)
+        whole = "write each as h:mm:ss"
+        if TIMESTAMP.fullmatch(cell):
+            whole = "it holds dates, so give it as --start or --end, with the other"
+        raise table.fault(wrong, column, "is not a duration such as 1:30:00", _IN_ROW, whole)
+    return seconds
+
+
+def elapsed(table: Table, start: int, end: int, order: DateOrder | None) -> NDArray[np.float64]:
+    """Return the time between two columns of timestamps."""
+    stamps = [_Stamps(table, column) for column in (start, end)]
+    for part, what in (("dates", "a date"), ("zones", "a time zone")):
+        given = [getattr(own, part) != "" for own in stamps]
+        for own, has in zip(stamps, given, strict=True):
+            if np.any(given) and not has.all():
+                remedy = "give one in every row of both columns"
+                raise table.fault(~has, own.column, f"lacks {what}", remedy, remedy)
+    orders: Sequence[DateOrder] = [order] if order else ["dmy", "mdy"]
+    readings = [[own.seconds(candidate) for own in stamps] for candidate in orders]
+    readings.sort(key=lambda pair: np.isnan(pair).sum())
+    for own, seconds in zip(stamps, readings[0], strict=True):
+        if (wrong := np.isnan(seconds)).any():
+            whole = "write all dates as year-month-day"
+            raise table.fault(
+                wrong, own.column, "is no date in the order of the rest", _IN_ROW, whole
+            )
+    first, *others = (last - begun for begun, last in readings)
+    if others and np.isfinite(others[0]).all() and (differs := first != others[0]).any():
+        raise table.error(
+            int(differs.argmax()),
+            f"{table.cells(end)[differs.argmax()]!r} may be day-first or month-first, and no date "
+            "in the columns settles it: give --dates dmy or --dates mdy",
+            end,
+        )
+    return np.round(first, 6)
+
+
+class _Stamps:
+    """A column of timestamps. Dates and times of day repeat, so each is parsed only once."""
+
+    def __init__(self, table: Table, column: int) -> None:
+        self.column, cells = column, table.cells(column)
+        self.dates, times, self.zones = parts = np.full((3, len(cells)), "", object)
+        shared: dict[str, str] = {}
+        for index, cell in enumerate(cells):
+            if match := TIMESTAMP.fullmatch(cell):
+                parts[:, index] = [shared.setdefault(part, part) for part in match.groups("")]
+        clocks = np.where(times == "", "00:00", times) + self.zones
+        self._clocks = _parsed(clocks, lambda clock: f"1970-01-01 {clock.replace(',', '.')}")
+        if (wrong := ((self.dates == "") & (times == "")) | np.isnan(self._clocks)).any():
+            remedy = _IN_ROW
+            if not cells[wrong.argmax()]:
+                remedy = "for one that has not ended, write the end of the log and use --censored"
+            whole = remedy if remedy != _IN_ROW else "write them as 2025-03-31 06:08:00"
+            raise table.fault(wrong, column, "is not a timestamp", remedy, whole)
+
+    def seconds(self, order: DateOrder) -> NDArray[np.float64]:
+        def year_first(date: str) -> str:
+            if not (match := _YEAR_LAST.fullmatch(date)):
+                return re.sub(r"^(\d{4})\D+(\d+)\D+(\d+)$", r"\1-\2-\3", date) or "1970-01-01"
+            day, month = match.group(1, 2) if order == "dmy" else match.group(2, 1)
+            century = "" if len(match[3]) == 4 else "20" if match[3] < "69" else "19"
+            return f"{century}{match[3]}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
+
+        return _parsed(self.dates, year_first) + self._clocks
+
+
+def _parsed(texts: NDArray[Any], rewritten: Any) -> NDArray[np.float64]:
+    """Return the seconds since 1970 of each text, as pandas reads it once rewritten, or NaN."""
+    codes, different = pd.factorize(texts)
+    stamps = pd.to_datetime(
+        list(map(rewritten, different)), format="mixed", utc=True, errors="coerce"
+    )
+    return np.asarray((stamps - pd.Timestamp(0, tz="UTC")).total_seconds())[codes]

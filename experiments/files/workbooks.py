@@ -1,0 +1,110 @@
+"""The cells of an .xlsx workbook, read by Calamine once its size is known to be safe."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from experiments.files.cells import as_text
+from experiments.files.table import Row, trimmed
+from jaxsim.core.errors import InputError
+
+MAX_UNPACKED_MEGABYTES = 250
+MAX_CELLS = 15_000_000  # from A1 to the farthest one; the reader holds the empty ones too
+_CHUNK = 1 << 22
+_FILLED_CELL = re.compile(
+    rb"""c\s(?:[^<>]{0,99}?\s)?r=["']([A-Z]{1,3})(\d{1,9})[^<>]{0,99}(?<!/)>"""
+)
+
+
+def is_workbook(path: str) -> bool:
+    """Return whether a file is a ZIP archive, whatever its name."""
+    try:
+        if not Path(path).is_file():  # a pipe can be read only once
+            return False
+        with Path(path).open("rb") as file:
+            start = file.read(4)
+    except OSError:
+        return False
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an .xls workbook or has a password: save it as .xlsx or CSV")
+    return start == b"PK\x03\x04"
+
+
+class Workbook:
+    """Formulas are never run: a cell has the value that was saved with it."""
+
+    def __init__(self, path: str, max_megabytes: int) -> None:
+        from python_calamine import CalamineError, CalamineWorkbook
+
+        self._path, self._last = path, ("", None)
+        if Path(path).stat().st_size > max_megabytes * 10**6:
+            raise InputError(f"{path} is over the limit of {max_megabytes} MB: split or shorten it")
+        try:
+            _check_size(path)
+            with Path(path).open("rb") as file:
+                self._book = CalamineWorkbook.from_filelike(file)
+        except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            raise self._damaged(error) from None
+        self.sheets = self._book.sheet_names
+        if not self.sheets:
+            raise self._damaged("no sheets")
+
+    def _damaged(self, reason: object) -> InputError:
+        return InputError(
+            f"{self._path} is not an .xlsx workbook that can be read ({reason}): save it again as "
+            ".xlsx or CSV"
+        )
+
+    def _sheet(self, name: str) -> Any:
+        from python_calamine import CalamineError
+
+        if self._last[0] != name:
+            try:
+                self._last = name, self._book.get_sheet_by_name(name)  # type: ignore[assignment]
+            except CalamineError as error:
+                raise self._damaged(error) from None
+        return self._last[1]
+
+    def width(self, name: str) -> int:
+        return self._sheet(name).end[1] + 1
+
+    def rows(self, name: str) -> Iterator[Row]:
+        sheet = self._sheet(name)
+        if sheet.start is None:
+            return iter(())
+        margin = [""] * sheet.start[1]
+        return trimmed([*margin, *map(as_text, row)] for row in sheet.iter_rows())
+
+
+def _check_size(path: str) -> None:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if (size := sum(member.file_size for member in members) / 10**6) > MAX_UNPACKED_MEGABYTES:
+            raise InputError(
+                f"{path} unpacks to {size:,.0f} MB, over the limit of {MAX_UNPACKED_MEGABYTES} MB: "
+                "save the sheet as CSV, or shorten it"
+            )
+        if not any(member.filename.endswith("workbook.xml") for member in members):
+            raise zipfile.BadZipFile("it is another kind of archive")
+        for member in members:  # reading each also shows that its stated size is true
+            with archive.open(member) as file:
+                rows, columns = _extent(file)
+            if rows * columns > MAX_CELLS:
+                raise InputError(
+                    f"{path} has a sheet of {rows:,} rows by {columns:,} columns, over the limit "
+                    f"of {MAX_CELLS:,} cells: clear what lies far from the table, or save it as CSV"
+                )
+
+
+def _extent(file: IO[bytes]) -> tuple[int, int]:
+    """Return the last row and the last column in which the XML of a sheet has a value."""
+    rows, letters, overlap = 0, {b""}, b""
+    while chunk := file.read(_CHUNK):
+        if found := _FILLED_CELL.findall(overlap + chunk):
+            letters.update(column for column, _ in found)
+            rows = max(rows, *(int(row) for _, row in found))
+        overlap = chunk[-256:]
+    return rows, max(sum((c - 64) * 26**i for i, c in enumerate(name[::-1])) for name in letters)

@@ -1,0 +1,1 @@
+"""From a log of failure or repair times to a distribution for a scenario."""

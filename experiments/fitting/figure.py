@@ -1,0 +1,56 @@
+"""The fits against the data: their survival functions, and a probability plot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments.fitting.estimation import Fit
+from experiments.fitting.nonparametric import Curve
+
+_MOST_POINTS = 1000
+_SHARES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.63, 0.9, 0.99, 0.9999)
+
+
+def figure_of(fits: Sequence[Fit], curve: Curve, label: str) -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    exact = bool((curve.lows == curve.highs).all())
+    data = f"data ({'Kaplan–Meier' if exact else 'Turnbull'})"
+    survival = curve.survival * (1 - fits[0].distribution.cdf(curve.first_entry))
+    before = np.append(1 - fits[0].distribution.cdf(curve.first_entry), survival)
+
+    grid = np.linspace(0, curve.longest, _MOST_POINTS)
+    heights = before[np.searchsorted((curve.lows + curve.highs) / 2, grid, "right")]
+    left.step(grid, heights, where="post", color="black", label=data)
+    # An exact time is plotted halfway down its step, and an interval at its upper end.
+    failed = 1 - np.where(curve.lows == curve.highs, (before[:-1] + survival) / 2, survival)
+    shown = np.flatnonzero((failed > 0) & (failed < 1) & (curve.masses > 1e-9))
+    shown = shown[
+        np.unique(np.linspace(0, len(shown) - 1, _MOST_POINTS * bool(len(shown))).astype(int))
+    ]
+    right.plot(curve.highs[shown], _paper(failed[shown]), "o", color="black", markersize=3)
+    limits = right.get_ylim()
+    wide = np.geomspace(curve.highs[0] / 1.5, curve.longest * 1.5, 200)
+    for rank, fit in enumerate(fits):
+        name, dashes = (
+            f"{fit.distribution.to_dict()['dist']}, AIC {fit.aic:.1f}",
+            "--" if rank else "-",
+        )
+        left.plot(grid, 1 - fit.distribution.cdf(grid), dashes, label=name)
+        right.plot(wide, _paper(fit.distribution.cdf(wide)), dashes)
+
+    left.set(ylabel="share that lasts longer", xlim=(0, grid[-1]), ylim=(0, 1.02), title="Survival")
+    left.legend(frameon=False)
+    right.set_yticks(_paper(np.array(_SHARES)), [f"{100 * share:g}%" for share in _SHARES])
+    right.set(xscale="log", ylabel="share that has ended", title="Weibull probability plot")
+    right.set_ylim(limits[0] - 0.3, limits[1] + 0.3)
+    for axes in (left, right):
+        axes.set_xlabel(label, parse_math=False)
+    return figure
+
+
+def _paper(shares: Any) -> Any:
+    """The scale on which a Weibull distribution is a straight line."""
+    return np.log(-np.log1p(-np.clip(shares, 1e-12, 1 - 1e-12)))

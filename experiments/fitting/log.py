@@ -1,0 +1,110 @@
+"""What is known of some lives: each one exactly, or censored, and perhaps truncated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.spec import LARGEST
+
+Floats = NDArray[np.float64]
+
+Blame = Callable[[NDArray[np.bool_], str, str, str], InputError]
+"""(the wrong rows, the option of their column, what is wrong, the remedy) → the error."""
+
+_MOST_UNITS = 1e12
+
+
+class Log(NamedTuple):
+    """Every field has shape [rows].
+
+    Attributes:
+        low, high: the life ended between these. They are equal for an exact time, and `high` is
+            infinite for a unit that had not failed.
+        entry: the age from which the unit was watched. Had it failed before, it would be missing.
+        count: the units that the row stands for.
+    """
+
+    low: Floats
+    high: Floats
+    entry: Floats
+    count: Floats
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.high)
+
+    @property
+    def exact(self) -> NDArray[np.bool_]:
+        return self.low == self.high
+
+    @property
+    def failures(self) -> int:
+        return round(self.count[self.failed].sum())
+
+    @property
+    def middle(self) -> Floats:
+        """A rough time for each row: the middle of its interval, or its last known age."""
+        return np.where(self.failed, (self.low + self.high) / 2, self.low)
+
+    @property
+    def longest(self) -> float:
+        return float(np.where(self.failed, self.high, self.low).max())
+
+    def where(self, rows: Any) -> "Log":
+        return Log(*(field[rows] for field in self))
+
+
+def checked_log(columns: dict[str, Any], blame: Blame) -> Log:
+    """Return the log of the columns `time`, and any of `failed`, `until`, `entry` and `count`.
+
+    NaN stands for an empty cell.
+    """
+
+    def refuse(wrong: Any, option: str, problem: str, remedy: str) -> None:
+        if wrong.any():
+            raise blame(wrong, option, problem, remedy)
+
+    time, until, failed = columns["time"], columns.get("until"), columns.get("failed")
+    entry = np.nan_to_num(columns.get("entry", np.zeros(len(time))), posinf=np.inf)
+    count = columns.get("count", np.ones(len(time)))
+    if until is None:
+        high = time if failed is None else np.where(failed, time, np.inf)
+    else:
+        found = np.isfinite(until)
+        refuse(np.isnan(time) & ~found, "time", "has no `until` either", "give one of the two")
+        time = np.where(np.isnan(time), entry, time)
+        high = np.where(found, until, np.inf if failed is None else np.where(failed, time, np.inf))
+        refuse(high < time, "until", "is before the row's time", "check which is which")
+        if failed is not None:
+            refuse(found & ~failed & (until > time), "until", "is of no failure", "leave it empty")
+            high = np.where(failed, high, np.inf)
+    for option, values in (("time", time), ("entry", entry), ("count", count)):
+        refuse(~np.isfinite(values), option, "is not a number", "correct it")
+        refuse(values < 0, option, "is negative", "correct it")
+    largest = np.where(np.isinf(high), time, high)
+    refuse(largest > LARGEST, "time", f"is over {LARGEST:g}", "use a larger unit")
+    refuse((count % 1 != 0) | (count > _MOST_UNITS), "count", "is no number of units", "correct it")
+    refuse(
+        (high == 0) & (count > 0),
+        "time",
+        "cannot be the time to a failure",
+        "if it was rounded down, write half the unit of rounding, or give its upper end as --until",
+    )
+    refuse(
+        (entry > time) & ((time > 0) | (entry >= high) | np.isinf(high)),
+        "entry",
+        "is after the row's time",
+        "give both as ages since new",
+    )
+    log = Log(np.maximum(time, entry), high, entry, count).where(count > 0)
+    if not log.failed.any():
+        raise InputError(
+            "no time ends in a failure, so nothing can be fitted: check that failed is 1, yes or "
+            "true for a failure"
+        )
+    if not (log.middle > log.entry).any():
+        raise InputError("every time equals its entry, so nothing was watched: check the columns")
+    return log

@@ -1,0 +1,166 @@
+"""`fit`: fit each family, rank them, and say when none will do."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.files.layout import Format, read_table, table_of_frame
+from experiments.files.times import DateOrder, seconds_in
+from experiments.fitting import reading
+from experiments.fitting.estimation import FEWEST_TESTED, Estimator, Fit
+from experiments.fitting.families import FAMILIES
+from experiments.fitting.log import Log
+from experiments.fitting.nonparametric import Curve, survival_curve
+from experiments.fitting.result import Fits
+from jaxsim.core.errors import InputError, unknown
+
+_FEW_FAILURES = 20
+_CLOSE = 2  # a difference of AIC that the data cannot be said to decide
+_FAR = 0.15  # between the fitted mean and the data's, as a share of the latter
+
+
+def fit(
+    data: Any = None,
+    failed: Any = None,
+    *,
+    time: str | None = None,
+    dist: str | Sequence[str] | None = None,
+    censored: Any = None,
+    count: Any = None,
+    entry: Any = None,
+    until: Any = None,
+    start: Any = None,
+    end: Any = None,
+    unit: str | None = None,
+    dates: DateOrder | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Fits:
+    """Fit distributions to lives or repair times by maximum likelihood, and rank them by AIC.
+
+    With a file or a data frame, `time`, `failed`, `censored`, `count`, `entry`, `until`, `start`
+    and `end` name its columns. Otherwise they are arrays of shape [N], and `data` is the times.
+
+    Args:
+        data: the path of a CSV file or an .xlsx workbook, a data frame, or the times: numbers or
+            pandas durations.
+        failed: true where a time ended in a failure, and false where it is right-censored; or
+            status codes such as F and S. By default every time is a failure.
+        time: the column of the times.
+        dist: one or more of exponential, gamma, weibull and lognormal. By default all.
+        censored: the reverse of `failed`.
+        count: how many units each row stands for.
+        entry: the age at which each unit came under watch (left truncation).
+        until: the failure came between the time and this (interval censoring). Without the time
+            it is left-censored, and without this it is right-censored.
+        start: timestamps, which with `end` take the place of the times.
+        end: see `start`.
+        unit: that of the result, where the times are durations or timestamps: s, min, h or d.
+        dates: "dmy" or "mdy", where no date in a table settles the order.
+        separator: between the columns of a file. By default it is worked out.
+        decimal: the decimal mark of a file. By default it is worked out.
+        sheet: of a workbook, by name or by number from 1.
+
+    Returns:
+        The `Fits`, best first. `recommended` is the distribution to simulate.
+
+    Examples:
+        >>> fits = experiments.fit([12, 30, 41, 58], [True, True, True, False], dist="exponential")
+        >>> round(fits.best.mean)
+        47
+    """
+    names = [name.lower() for name in ([dist] if isinstance(dist, str) else dist or FAMILIES)]
+    for name in set(names) - set(FAMILIES):
+        raise unknown("dist", name, FAMILIES)
+    if dates not in (None, "dmy", "mdy"):
+        raise InputError(f"dates: give dmy or mdy, not {dates!r}")
+    if unit is not None:
+        seconds_in(unit)
+    columns = {"time": time, "failed": failed, "censored": censored, "count": count}
+    columns |= {"entry": entry, "until": until, "start": start, "end": end}
+    given = {option: column for option, column in columns.items() if column is not None}
+    log, label, notes = _read(data, given, unit, dates, Format(separator, decimal, sheet))
+
+    estimator, fits, missing = Estimator(log), [], []
+    for name in dict.fromkeys(names):
+        try:
+            fits.append(estimator.fit(name))
+        except InputError as error:
+            missing.append(f"No {name} fit: {error}.")
+    if not fits:
+        raise InputError(f"{' '.join(missing)} Try another distribution, or give more data.")
+    fits.sort(key=lambda fit: fit.aic)
+    curve = survival_curve(log)
+    misfits = list(_misfits(fits, log, curve, len(set(names)) == len(FAMILIES)))
+    empirical = curve.empirical(fits[0].distribution) if misfits else None
+    notes = (*notes, *missing, *misfits, *_cautions(fits, log, curve, bool(misfits)))
+    return Fits(tuple(fits), empirical, notes, log, curve, label)
+
+
+def _read(
+    data: Any, given: dict[str, Any], unit: str | None, dates: DateOrder | None, form: Format
+) -> reading.Read:
+    if not isinstance(data, str | os.PathLike | pd.DataFrame):
+        if data is not None and "time" in given:
+            raise InputError("time names a column: leave it out, or give a file or a data frame")
+        given = given if data is None else given | {"time": data}
+        reading.check_options(given)
+        return reading.from_arrays(given, unit)
+    reading.check_options(given)
+    if not all(isinstance(name, str) for name in given.values()):
+        raise InputError('name the columns of a table, as in fit(path, time="hours", failed="ok")')
+    if isinstance(data, pd.DataFrame):
+        if data.dropna(how="all").empty:
+            raise InputError("the data frame has no rows: give one with times")
+        return reading.from_table(table_of_frame(data), given, unit, dates)
+    width = len(given) - ("until" in given)
+    table = read_table(os.fspath(data), max(width, min(2, len(given))), list(given.values()), form)
+    return reading.from_table(table, given, unit, dates)
+
+
+def _misfits(fits: list[Fit], log: Log, curve: Curve, all_tried: bool) -> Iterator[str]:
+    """Yield each reason to simulate the data themselves."""
+    best = fits[0].distribution
+    if all(fit.rejected for fit in fits):
+        yield (
+            f"Warning: no family {'fits' if all_tried else 'that was tried fits'}, as the test of "
+            "fit rejects each. The times may mix several causes: fit each cause alone, or use the "
+            "empirical distribution."
+        )
+    if log.entry.any() or not log.exact[log.failed].all() or log.failures < FEWEST_TESTED:
+        return  # the data then have no mean of their own to speak of
+    grid, complete = np.linspace(0, curve.longest, 4097), curve.survival[-1] == 0
+    mean = best.mean if complete else np.trapezoid(1 - best.cdf(grid), grid)
+    if abs(gap := mean / curve.restricted_mean - 1) > _FAR:
+        yield (
+            f"Warning: the best fit's mean{'' if complete else ' up to the longest time'} is "
+            f"{mean:.6g}, {abs(gap):.0%} {'above' if gap > 0 else 'below'} the data's "
+            f"{curve.restricted_mean:.6g}: use the empirical distribution."
+        )
+
+
+def _cautions(fits: list[Fit], log: Log, curve: Curve, empirical: bool) -> Iterator[str]:
+    if log.failures < _FEW_FAILURES:
+        yield f"With fewer than {_FEW_FAILURES} failures the parameters are uncertain."
+    if empirical:
+        unseen = 1 - (1 - curve.survival[-1]) * (1 - fits[0].distribution.cdf(curve.first_entry))
+        if unseen > 1e-6:
+            yield (
+                f"The log says nothing of {unseen:.1%} of the lives, so the empirical distribution "
+                "takes those from the best fit."
+            )
+        return
+    if fits[0].rejected:
+        other = next(fit for fit in fits if not fit.rejected).distribution.to_dict()["dist"]
+        yield f"Warning: the test of fit rejects the first, but not the {other}: try both."
+    elif len(fits) > 1 and fits[1].aic - fits[0].aic < _CLOSE:
+        yield "The data do not tell the first two apart: try your decision under both."
+    if (unseen := 1 - fits[0].distribution.cdf(log.longest)) > 0.25:
+        yield (
+            f"The best fit puts {unseen:.0%} of all times beyond the longest in the data, "
+            "so its mean is an extrapolation."
+        )

@@ -1,0 +1,156 @@
+"""A log from the columns of a table, or from arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from experiments.files import times
+from experiments.files.summaries import without_summaries
+from experiments.files.table import Table
+from experiments.fitting import status
+from experiments.fitting.log import Log, checked_log
+from experiments.fitting.unused import warnings_of_unused
+from jaxsim.core.errors import InputError
+
+_FLAGS, _AGES = ("failed", "censored"), ("time", "until", "entry")
+
+
+class Read(NamedTuple):
+    log: Log
+    label: str  # of the times
+    notes: tuple[str, ...]
+
+
+def check_options(given: dict[str, Any]) -> None:
+    if set(_FLAGS) <= given.keys():
+        raise InputError("give failed or censored, not both: one is the reverse of the other")
+    if ("start" in given) != ("end" in given) or ("start" in given) == ("time" in given):
+        raise InputError(
+            "name the columns of the times: --time, or else --start and --end (in Python, as in "
+            'fit(path, time="hours"))'
+        )
+
+
+def from_table(
+    table: Table, names: dict[str, str], unit: str | None, dates: times.DateOrder | None
+) -> Read:
+    """Read the columns that `names` gives for each option."""
+    columns = {option: table.column(name) for option, name in names.items()}
+    for first, column in columns.items():
+        for second in (other for other in columns if other > first and columns[other] == column):
+            raise InputError(
+                f"{table.source}: {first} and {second} are the same column: give two different ones"
+            )
+    table = without_summaries(table, [c for option, c in columns.items() if option not in _FLAGS])
+    values, notes = _numbers(table, columns, unit, dates), list(table.notes)
+    for option in columns.keys() & _FLAGS:
+        values["failed"], warnings = _failed(table, columns[option], option)
+        notes += warnings
+    if "entry" in values and (empty := np.isnan(values["entry"]).sum()):
+        notes.append(f"The entry is empty in {empty:,} rows, which were read as watched from new.")
+
+    def blame(wrong: NDArray[np.bool_], option: str, problem: str, remedy: str) -> InputError:
+        if option == "time" and "end" in columns:
+            option = "end"
+            if problem == "is negative":
+                problem, remedy = "is before the start", "correct it, or swap --start and --end"
+            elif problem.startswith("cannot"):
+                problem, remedy = "equals the start", "give finer timestamps, or leave it out"
+        return table.fault(wrong, columns[option], problem, remedy, remedy)
+
+    log = checked_log(values, blame)
+    notes += warnings_of_unused(table, columns, values["time"])
+    label = table.heading(columns["time"]) if "time" in columns else ""
+    return Read(log, (label or "time") + (f" ({unit})" if unit else ""), tuple(notes))
+
+
+def _numbers(
+    table: Table, columns: dict[str, int], unit: str | None, dates: times.DateOrder | None
+) -> dict[str, Any]:
+    """Return every column but the flags, with all times in one unit."""
+    optional = {"entry", *(("time", "until") if "until" in columns else ())}
+    numeric = {option: column for option, column in columns.items() if option not in _FLAGS}
+    timed = [k for k, c in numeric.items() if k != "count" and not times.holds_numbers(table, c)]
+    values: dict[str, Any] = {}
+    if {"start", "end"} & {*timed}:
+        seconds = times.elapsed(table, numeric.pop("start"), numeric.pop("end"), dates)
+        values["time"] = seconds / times.seconds_in(unit)
+    for option in (option for option in timed if option in _AGES):
+        seconds = times.durations(table, numeric.pop(option), option in optional)
+        values[option] = seconds / times.seconds_in(unit)
+    spare = [column for option, column in numeric.items() if option in optional]
+    values |= zip(numeric, table.numbers(list(numeric.values()), spare).T, strict=True)
+    if "start" in values:  # readings of an hour meter
+        values["time"] = values.pop("end") - values.pop("start")
+    return values
+
+
+def _failed(table: Table, column: int, option: str) -> tuple[NDArray[np.bool_], list[str]]:
+    cells, heading = table.cells(column), table.heading(column)
+    meanings, by_state = status.read(cells)
+    if (wrong := np.array([cell not in meanings for cell in cells])).any():
+        seen = ", ".join(map(repr, list(dict.fromkeys(cells))[:5]))
+        whole = f"the column has {seen}, so recode it"
+        raise table.fault(wrong, column, f"is not {status.FORMS}", "write one of those", whole)
+    flags = np.array([meanings[cell] for cell in cells])
+    if by_state:
+        return flags, []
+    meant, other = ("a failure", "censored") if option == "failed" else ("censored", "failed")
+    warning = (
+        f"Warning: 1 or yes in {heading!r} was read as {meant}, but the heading says the opposite: "
+        f"to reverse it, give it as --{other}."
+    )
+    opposite = status.says_failed(heading) == (option == "censored")
+    return flags == (option == "failed"), [warning] * opposite
+
+
+def from_arrays(given: dict[str, Any], unit: str | None) -> Read:
+    """Read sequences of numbers, or of pandas' or NumPy's durations and timestamps."""
+    series = {option: _series(option, values) for option, values in given.items()}
+    size = len(series.get("time", series.get("end")))
+    for option in (option for option, values in series.items() if len(values) != size):
+        raise InputError(f"{option}: give {size} values, one for each time")
+    if "start" in series:
+        try:
+            series["time"] = series.pop("end") - series.pop("start")
+        except TypeError:
+            raise InputError("start, end: give both as timestamps or both as numbers") from None
+    values = {k: _floats(k, own, unit) for k, own in series.items() if k not in _FLAGS}
+    for option in series.keys() & _FLAGS:
+        cells = list(map(str, series[option]))
+        meanings, by_state = status.read(cells)
+        if len(meanings) < len(set(cells)):
+            raise InputError(f"{option}: give values that are true or false, as {status.FORMS}")
+        flags = np.array([meanings[cell] for cell in cells], bool)
+        values["failed"] = flags == (by_state or option == "failed")
+
+    def blame(wrong: NDArray[np.bool_], option: str, problem: str, remedy: str) -> InputError:
+        first, name = int(wrong.argmax()), "times" if option == "time" else option
+        return InputError(f"{name}[{first}]: {values[option][first]:g} {problem}: {remedy}")
+
+    return Read(checked_log(values, blame), f"time ({unit})" if unit else "time", ())
+
+
+def _series(option: str, values: Any) -> Any:
+    if isinstance(values, str) or np.ndim(values) != 1:
+        raise InputError(
+            f"{option}: give one list of numbers, as in "
+            'fit(log["hours"], log["failed"]); columns go by name only in a file or a data frame'
+        )
+    given = values if isinstance(values, pd.Series | pd.Index) else np.asarray(values)
+    return pd.Series(given).reset_index(drop=True).infer_objects()
+
+
+def _floats(option: str, values: Any, unit: str | None) -> NDArray[Any]:
+    if values.dtype.kind == "m":
+        return values.dt.total_seconds().to_numpy() / times.seconds_in(unit)
+    if values.dtype.kind not in "iuf" and not all(
+        isinstance(x, int | float | None) for x in values
+    ):
+        remedy = "as start and end" if values.dtype.kind == "M" else "through pandas.to_timedelta"
+        raise InputError(f"{option}: give one list of numbers or durations; give times {remedy}")
+    if values.dtype.kind == "b":
+        raise InputError(f"{option}: give one list of numbers, not of truths")
+    return values.to_numpy(float, na_value=np.nan)

@@ -1,0 +1,128 @@
+"""The result of `fit`, as a table, JSON and a picture."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.fitting.estimation import LEVEL, Fit
+from experiments.fitting.log import Floats, Log
+from experiments.fitting.nonparametric import Curve
+from jaxsim.engine.results import Displayed
+from jaxsim.random.distributions import Distribution, Empirical
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Displayed):
+    """Fitted distributions, with the data behind them.
+
+    Attributes:
+        fits: one for each family, by ascending AIC.
+        empirical: the data's own distribution, where no family will do; otherwise None.
+        notes: what was left out of the data, and any reason to doubt the result.
+    """
+
+    fits: tuple[Fit, ...]
+    empirical: Empirical | None
+    notes: tuple[str, ...]
+    log: Log
+    curve: Curve
+    label: str
+
+    @property
+    def best(self) -> Distribution:
+        """The fitted distribution with the least AIC."""
+        return self.fits[0].distribution
+
+    @property
+    def recommended(self) -> Distribution:
+        """What to simulate: `empirical` if there is one, and otherwise `best`."""
+        return self.empirical or self.best
+
+    @property
+    def times(self) -> Floats:
+        return self.log.low
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return self.log.failed
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        return {
+            "fits": list(map(_entry, self.fits)),
+            "failures": self.log.failures,
+            "censored": self._censored,
+            "recommended": self.recommended.to_dict(),
+            "empirical": self.empirical and self.empirical.to_dict(),
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        """Draw the fits against the data, as survival functions and on Weibull paper."""
+        from experiments.fitting.figure import figure_of
+
+        return figure_of(self.fits, self.curve, self.label)
+
+    @property
+    def _censored(self) -> int:
+        return round(self.log.count.sum()) - self.log.failures
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["distribution", "parameters", "mean", "AIC", "above the best", "test of fit"]]
+        for fit in self.fits:
+            keys = fit.distribution.to_dict()
+            name, behind = keys.pop("dist"), fit.aic - self.fits[0].aic
+            parameters = ", ".join(f"{k} = {_ranged(fit, k, v)}" for k, v in keys.items())
+            mean = f"{fit.distribution.mean:.6g}"
+            mean = mean if "mean" in keys else _ranged(fit, "mean", fit.distribution.mean)
+            test = "too few data" if fit.p_value is None else f"p = {fit.p_value:.2g}"
+            test += ", rejected" * fit.rejected
+            rows.append([name, parameters, mean, f"{fit.aic:.1f}", f"{behind:.1f}", test])
+        return rows
+
+    def _footnotes(self) -> list[str]:
+        keys = ", ".join(f"{k} = {_toml(v)}" for k, v in self.recommended.to_dict().items())
+        return [
+            f"{self.log.failures:,} failures and {self._censored:,} censored times. Brackets hold "
+            f"95% confidence intervals, and p < {LEVEL:g} rejects a family.",
+            *self.notes,
+            "For a scenario (change the key if these are other times, such as repair):",
+            f"time_to_failure = {{ {keys} }}",
+        ]
+
+
+def _entry(fit: Fit) -> dict[str, Any]:
+    intervals = {
+        name: {"low": low, "high": high if math.isfinite(high) else None}
+        for name, (low, high) in fit.intervals.items()
+    }
+    return {
+        "distribution": fit.distribution.to_dict(),
+        "log_likelihood": fit.log_likelihood,
+        "aic": fit.aic,
+        "mean": fit.distribution.mean,
+        "intervals": intervals,
+        "p_value": fit.p_value,
+        "rejected": fit.rejected,
+    }
+
+
+def _ranged(fit: Fit, name: str, value: float) -> str:
+    low, high = fit.intervals[name]
+    digits = int(np.clip(2 - np.log10(min(high - low, value) / value + 1e-9), 3, 7))
+    low, high = (float(f"{end:.{digits}g}") for end in (low, high))
+    return f"{value:.6g} [{low:.7g}, {high:.7g}]"
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, str):
+        return f'"{value}"'
+    return (
+        f"[{', '.join(map(_toml, value))}]" if isinstance(value, list | tuple) else f"{value:.6g}"
+    )

@@ -1,0 +1,47 @@
+"""The words with which logs say whether a time ended in a failure."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from experiments.files.cells import folded
+
+_YES = re.compile(r"1([.,]0+)?|y(es)?|t(rue)?|ja?|wahr|oui|vrai|s[ií]")
+_NO = re.compile(r"0([.,]0+)?|n(o|on|ein)?|f(alse|alsch|aux)?")
+_FAILED = re.compile(r"f(ail(ed|ure)?)?|broken?|dead|event")
+_CENSORED = re.compile(
+    r"s(usp(ended|ension)?|urvived)?|c|(right )?censored|running|working|alive|ok|in service"
+)
+_SAYS_FAILED = re.compile(r"fail|\bevent|brok|dead|died|defe[ck]t|ausf[aä]ll|ausgefallen|panne")
+_SAYS_CENSORED = re.compile(r"[cz]ens|susp|surviv|running|working|alive|\bok\b|in service")
+_NEGATION = re.compile(r"\b(?:not?|non|nicht)\b|\bun(?:cens|fail|brok)")
+
+FORMS = "1/0, yes/no, true/false, T/F, F/S or F/C"
+
+
+class Reading(NamedTuple):
+    """The meaning of each word in a column, of those that have one."""
+
+    meanings: dict[str, bool]
+    by_state: bool  # True then means a failure, whatever the option; otherwise it means "yes"
+
+
+def read(cells: Iterable[str]) -> Reading:
+    """F is a failure beside S or C, or alone. Beside T it is false."""
+    words = {cell: folded(cell) if cell[:1].isalpha() else cell for cell in set(cells)}
+
+    def meanings(true: re.Pattern[str], false: re.Pattern[str]) -> dict[str, bool]:
+        known = (
+            cell for cell, word in words.items() if true.fullmatch(word) or false.fullmatch(word)
+        )
+        return {cell: bool(true.fullmatch(words[cell])) for cell in known}
+
+    states, truths = meanings(_FAILED, _CENSORED), meanings(_YES, _NO)
+    return Reading(states, True) if len(states) >= len(truths) else Reading(truths, False)
+
+
+def says_failed(heading: str) -> bool | None:
+    """Return what "yes" under a heading would mean: a failure, none, or None if it is unclear."""
+    words = folded(heading)
+    failed, censored = (bool(said.search(words)) for said in (_SAYS_FAILED, _SAYS_CENSORED))
+    return None if failed == censored else failed != bool(_NEGATION.search(words))

@@ -28,6 +28,7 @@ class Answer(NamedTuple):
     notes: tuple[str, ...] = ()  # for a person
     details: Mapping[str, Any] = {}  # for a program; JSON can hold it
     guarantee: Guarantee | None = None
+    undecided: tuple[Any, ...] = ()  # better decisions that may meet the constraints, best first
 
     def written_out(self) -> "Answer":
         """Return the answer with its guarantee among its notes and details."""
@@ -35,4 +36,6 @@ class Answer(NamedTuple):
             return self
         keys = self.guarantee._asdict()
         notes = (*self.notes, *filter(None, [keys.pop("note")]))
-        return Answer(self.plan, notes, {**self.details, "guarantee": keys})
+        return self._replace(
+            notes=notes, details={**self.details, "guarantee": keys}, guarantee=None
+        )

@@ -26,12 +26,12 @@ DIFFERENTIABLE = Need(
     lambda problem: problem.differentiable and not problem.space.is_discrete.any(),
 )
 PROCESS = Need(
-    "a decision process that runs for ever, with its reward as the objective",
+    "a decision process that runs for ever, with its undiscounted reward rate as the objective",
     lambda problem: seeks_reward(problem) and isinstance(problem.length, SteadyState),
 )
 TABULAR_PROCESS = Need(
-    "a decision process that runs for ever and whose states fit a table, with its reward as the "
-    "objective",
+    "a decision process that runs for ever and whose states fit a table, with its undiscounted "
+    "reward rate as the objective",
     lambda problem: PROCESS.met_by(problem) and has_table(problem),
 )
 FINITE_PROCESS = Need(

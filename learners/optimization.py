@@ -15,6 +15,7 @@ from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import compiling, evaluate
 from jaxsim.engine.evaluator import Progress
 from jaxsim.engine.results import Evaluation
+from jaxsim.exact.solving import first_feasible
 from jaxsim.problem import Model, Plan, Problem, advised, ask
 from jaxsim.random.stream import Purpose, root_key
 from learners import pace, report
@@ -22,6 +23,7 @@ from learners.answer import Answer
 from learners.job import Checkpoint, Job, Run
 from learners.learner import EPOCHS, Learner
 from learners.search import guarantee
+from learners.search.feasibility import UNDECIDED
 from learners.table import find
 
 _SEARCH_ENDS = 0.8  # of a time limit
@@ -160,21 +162,27 @@ def optimize(
         lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
         return evaluate(*plan, replications=replications, seed=seed, **lengths)
 
+    if proven := first_feasible(problem, answer.undecided):
+        notes = tuple(note for note in answer.notes if UNDECIDED not in note)
+        answer = answer._replace(plan=Plan(problem, proven.decisions[0]), notes=notes)
+        run.trace[-1] = run.spent, answer.plan
     scored = score(answer.plan, count)
+    scored = replace(scored, verdicts=proven.verdicts) if proven else scored
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
     if found.portfolio and baseline is not None and report.beats(others["baseline"][1], scored):
         kept = "The baseline did better than the search's answer when scored, so it stands."
         answer, scored = Answer(baselines["baseline"], (kept,)), others["baseline"][1]
-        run.trace[-1] = run.spent, answer.plan
+        run.trace[-1], proven = (run.spent, answer.plan), None
 
     name, counts = found.name, found.counts
     spent = {"learner": name, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
     findings = [
         report.Finding((f"Found by {name} with {run.spent:,} {counts}.", *allowed.notes), spent),
-        report.feasibility(scored, found),
+        report.SETTLED if proven else report.feasibility(scored, found),
         report.Finding(answer.notes, answer.details),
         report.gain(scored, others),
         report.gap(problem, answer.plan, scored.value.at(0)),
+        report.solved_only(scored),
         report.bounds(answer.plan),
         report.Finding(scored.notes, scored.details),
         report.Finding(("Scored on streams that the search did not use.",)),

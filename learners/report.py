@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsim.core.errors import NoExactSolution
 from jaxsim.core.statistics import Estimate, rarest_seen
 from jaxsim.engine.results import Evaluation
-from jaxsim.exact.solving import exact_value, quick_solution
-from jaxsim.problem import Plan, Problem, on_bounds
+from jaxsim.exact.solving import exact_value, quick_solution, solve
+from jaxsim.problem import Plan, Problem, on_bounds, show
 from learners.learner import Learner
 
 _IF_NOT_MET = "give a larger budget or a feasible start; or else loosen it, or widen the bounds"
@@ -18,6 +19,11 @@ _CONTRADICTS = 3  # half widths between a simulated value and an exact one
 class Finding(NamedTuple):
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = {}
+
+
+SETTLED = Finding(
+    ("It is too near a limit for the search to tell, and meets each constraint by exact values.",)
+)
 
 
 def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -> Finding:
@@ -130,6 +136,22 @@ def _gap(problem: Problem, plan: Plan) -> Finding:
             )
     exact = {"value": value, "optimum": optimum, "gap": short, "proven": best.proven}
     return Finding((note,), {"exact": exact | {"decision": np.asarray(best.decision).tolist()}})
+
+
+def solved_only(scored: Evaluation) -> Finding:
+    """The metrics that only a quick exact solver gives, such as the value of every state."""
+    problem = scored.problem
+    if problem.exact is None or not problem.exact.quick:
+        return Finding()
+    try:
+        exact = solve(problem, scored.decisions).metrics
+    except NoExactSolution:
+        return Finding()
+    found = {name: m.mean[0] for name, m in exact.items() if name not in scored.metrics}
+    notes = (f"Exact {k.replace('_', ' ')}: {show(np.ravel(v))}." for k, v in found.items())
+    return Finding(
+        tuple(notes), {"exact_metrics": {k: v.tolist() for k, v in found.items()}} if found else {}
+    )
 
 
 def bounds(plan: Plan) -> Finding:

@@ -46,8 +46,9 @@ def read_decisions(
         try:
             space.check(decisions[first])
         except InputError as error:
-            every = " No row is allowed, so check the columns." * (len(table) > 1 > allowed.sum())
-            raise table.error(first, f"{error}{every and '.'}{every}") from None
+            none = len(table) > 1 and not allowed.any()
+            advice = "; no row is allowed, so check the columns and their units" * none
+            raise table.error(first, f"{error}{advice}") from None
     if columns != sorted(columns):
         order = ", ".join(map(table.heading, columns))
         notes += (f"The columns were read in the order that their headings give: {order}.",)

@@ -58,9 +58,9 @@ class _Column:
             sums = self._sums[row:stop] - self._sums[first]
             terms = self._terms[row:stop] - self._terms[first]
             near = (abs(self.values[row:stop] - sums) <= 0.01 * abs(sums)) & (terms >= fewest)
-            for offset in np.flatnonzero(near):
+            for offset in np.flatnonzero(near).tolist():
                 if self.equals(row + offset, sums[offset], terms[offset]):
-                    return int(row + offset)
+                    return row + offset
             row = stop
         return None
 
@@ -173,7 +173,7 @@ class _Finder:
 
     def labelled(self) -> None:
         """A row within the table that begins with just a word for a summary is one."""
-        for row in np.flatnonzero(self.data):
+        for row in np.flatnonzero(self.data).tolist():
             first = self.table.lines[row].lstrip("\0").partition("\0")[0]
             if first[:1].isalpha() and _TOTAL.fullmatch(first.rstrip(": ")):
                 if any(column.filled[row] for column in self.columns):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.files.cells import TIMESTAMP, as_number, folded, is_value, quoted
+from experiments.files.cells import DURATION, TIMESTAMP, as_number, folded, quoted
 from jaxsim.core.errors import InputError, unknown
 
 _JOINT = "\0"  # between the cells of a stored row; no text holds it
@@ -155,7 +155,7 @@ class Table:
             return self.fault(wrong, column, f"lacks the decimal mark {mark!r}", remedy, whole)
         if not cell:
             whole = "fill it in, or name another column"
-        elif TIMESTAMP.fullmatch(cell) or is_value(cell):
+        elif TIMESTAMP.fullmatch(cell) or DURATION.fullmatch(cell):
             whole = "it holds dates or times, so name a column of numbers"
         elif re.search(r"\d", cell):
             whole = "take units and other text out of the column, or check --separator"

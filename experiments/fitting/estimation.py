@@ -57,7 +57,7 @@ class Estimator:
         self._log, self._terms = log, Terms.of(log)
         self._grouped = self._terms.grouped()
         self._times, codes = np.unique(log.middle[log.failed], return_inverse=True)
-        self._counts = np.bincount(codes, log.count[log.failed])
+        self._counts = np.bincount(codes, log.units[log.failed])
         ends = np.concatenate([log.low, log.high, log.entry])
         self._ends = np.unique(ends[(ends > 0) & np.isfinite(ends)])
 
@@ -72,11 +72,12 @@ class Estimator:
         if sum(len(part.counts) for part in self._grouped) < sum(
             len(p.counts) for p in self._terms
         ):
-            slopes = [(whole(best + axis) - whole(best - axis)) / 2 for axis in axes]
+            slopes = [(whole(best + axis / 20) - whole(best - axis / 20)) * 10 for axis in axes]
             exactly = best + slopes @ axes  # one step of Newton's method, on the data as given
         else:
             exactly = best
-        keys = {k: v.item() for k, v in family.keys(*whole.scale_and_shape(exactly)).items()}
+        found = family.keys(*whole.scale_and_shape(exactly))
+        keys = {name: float(f"{value.item():.10g}") for name, value in found.items()}
         try:
             distribution = family.build(**keys)
         except InputError as error:
@@ -89,8 +90,8 @@ class Estimator:
     def _maximum(self, likelihood: Likelihood) -> tuple[Floats, Floats]:
         """Return the best point, and axes along each of which a step of 1 is a standard error."""
         log, start = self._log, likelihood.family.start
-        rate = log.failures / (log.count @ (log.middle - log.entry))
-        first = [np.log(min(rate * likelihood.pivot, 1))]
+        rate = log.failures / (log.units @ (log.middle - log.entry))
+        first = [np.log(np.minimum(rate * likelihood.pivot, 1))]
         if start:  # censored times count too, so that none lies beyond the reach of floats
             logs = np.log(log.middle[log.middle >= self._times[0]])
             first.append(np.log(start(max(logs.std(), np.ptp(logs) / 6))))

@@ -30,7 +30,7 @@ class Terms(NamedTuple):
             keys = times[0][rows] + (1j * times[1][rows] if times[1:] else 0)
             keys, codes = np.unique(keys, return_inverse=True)
             parts = np.array([keys.real, keys.imag][: len(times)])
-            return Counted(parts, np.bincount(codes, log.count[rows], len(keys)))
+            return Counted(parts, np.bincount(codes, log.units[rows], len(keys)))
 
         return cls(
             counted(log.exact, log.low),

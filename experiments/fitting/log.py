@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import LARGEST
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]
 
 Blame = Callable[[NDArray[np.bool_], str, str, str], InputError]
 """(the wrong rows, the option of their column, what is wrong, the remedy) → the error."""
@@ -24,13 +24,13 @@ class Log(NamedTuple):
         low, high: the life ended between these. They are equal for an exact time, and `high` is
             infinite for a unit that had not failed.
         entry: the age from which the unit was watched. Had it failed before, it would be missing.
-        count: the units that the row stands for.
+        units: how many the row stands for.
     """
 
     low: Floats
     high: Floats
     entry: Floats
-    count: Floats
+    units: Floats
 
     @property
     def failed(self) -> NDArray[np.bool_]:
@@ -42,7 +42,7 @@ class Log(NamedTuple):
 
     @property
     def failures(self) -> int:
-        return round(self.count[self.failed].sum())
+        return round(self.units[self.failed].sum())
 
     @property
     def middle(self) -> Floats:

@@ -48,10 +48,8 @@ class Curve(NamedTuple):
         rest = (1 - before) * np.append(weights, np.full(_BEYOND, self.survival[-1] / _BEYOND))
         weights = np.append(np.full(_BEYOND, before / _BEYOND), rest)
         values, weights = (x[weights > 1e-9] for x in (values, weights))
-        values, weights = (
-            [float(f"{x:.6g}") for x in own] for own in (values, weights / weights.min())
-        )
-        return Empirical(values=values, weights=weights if max(weights) > 1.00001 else None)
+        listed, shares = ([float(f"{x:.6g}") for x in y] for y in (values, weights / weights.min()))
+        return Empirical(values=listed, weights=shares if max(shares) > 1.00001 else None)
 
 
 def _merged(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -80,14 +78,14 @@ def survival_curve(log: Log) -> Curve:
 
     instant = log.exact & (log.entry == log.low)  # it is at risk of its own failure
     entries = np.searchsorted(highs, log.entry, "right") - instant
-    present = up_to(entries, log.count)
-    present -= up_to(np.searchsorted(highs, running.low, "right"), running.count)
+    present = up_to(entries, log.units)
+    present -= up_to(np.searchsorted(highs, running.low, "right"), running.units)
     masses = np.ones(len(highs))
     for _ in range(
         1 if ended.exact.all() else int(np.clip(_WORK / len(log.low), 30, _MOST_ROUNDS))
     ):
         sums = np.append(0, masses.cumsum())
-        shares = ended.count / np.maximum(sums[last] - sums[first], 1e-9 / len(highs))
+        shares = ended.units / np.maximum(sums[last] - sums[first], 1e-9 / len(highs))
         failures = masses * np.maximum(up_to(first, shares) - up_to(last, shares), 0)
         at_risk = present - (failures.cumsum() - failures)
         rates = np.minimum(failures / np.maximum(at_risk, 1e-12), 1)

@@ -135,7 +135,7 @@ def _misfits(fits: list[Fit], log: Log, curve: Curve, all_tried: bool) -> Iterat
         return  # the data then have no mean of their own to speak of
     grid, complete = np.linspace(0, curve.longest, 4097), curve.survival[-1] == 0
     mean = best.mean if complete else np.trapezoid(1 - best.cdf(grid), grid)
-    if abs(gap := mean / curve.restricted_mean - 1) > _FAR:
+    if abs(gap := float(mean) / curve.restricted_mean - 1) > _FAR:
         yield (
             f"Warning: the best fit's mean{'' if complete else ' up to the longest time'} is "
             f"{mean:.6g}, {abs(gap):.0%} {'above' if gap > 0 else 'below'} the data's "

@@ -109,7 +109,7 @@ def _failed(table: Table, column: int, option: str) -> tuple[NDArray[np.bool_], 
 def from_arrays(given: dict[str, Any], unit: str | None) -> Read:
     """Read sequences of numbers, or of pandas' or NumPy's durations and timestamps."""
     series = {option: _series(option, values) for option, values in given.items()}
-    size = len(series.get("time", series.get("end")))
+    size = len(series["time" if "time" in series else "end"])
     for option in (option for option, values in series.items() if len(values) != size):
         raise InputError(f"{option}: give {size} values, one for each time")
     if "start" in series:

@@ -71,7 +71,7 @@ class Fits(Displayed):
 
     @property
     def _censored(self) -> int:
-        return round(self.log.count.sum()) - self.log.failures
+        return round(self.log.units.sum()) - self.log.failures
 
     def _rows(self) -> list[list[str]]:
         rows = [["distribution", "parameters", "mean", "AIC", "above the best", "test of fit"]]

@@ -17,6 +17,7 @@ _LEAST_LANES = 64  # that are worth waking another device for
 _WIDE_FROM, _WIDE_LEAST = 24, 128  # from so many candidates, a padded wide tile is the faster
 _GRID_LANES, _GRID_CANDIDATES = 2048, 256  # more would share the noise, but leave the last cache
 _GRID_LEAST = 128  # lanes, from which padding to a grid's vectors pays
+_VECTORS = 32  # lanes, below which a step with the lanes last is hardly quicker
 _SHORT_TILES = 64  # a finite horizon is over so soon that one tile would not pay for a dispatch
 
 
@@ -80,7 +81,10 @@ def choose_layout(
         return wide, _with_tiles(problem, batch, lanes, Layout(devices, 1, 1, width, wide=True))
 
     if problem.runnable.lanes_last:  # no noise is shared, and rows of one leave no lane empty
-        each = 1
+        tile = min(lanes, _CPU_LANES // 2 if on_cpu else _ACCELERATOR_LANES)
+        rows = _even_share(max(_rows_per_device(batch, 1, len(devices)), _VECTORS), tile)
+        return problem.runnable, _with_tiles(problem, batch, lanes, Layout(devices, 1, rows, 1))
+
     cached = _CPU_LANES if each > 1 else _CPU_LANES // 2  # each lane then has its own noise too
     tile = min(lanes, cached if on_cpu else _ACCELERATOR_LANES)
     width = _even_share(each, tile)

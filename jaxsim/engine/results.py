@@ -62,6 +62,7 @@ class Evaluation(Displayed):
     notes: tuple[str, ...] = ()  # for a person
     details: Mapping[str, Any] = field(default_factory=dict)  # for a program
     verdicts: Sequence[tuple[Verdict, ...]] = ()  # for each decision, one per constraint
+    shown: Mapping[str, str] = field(default_factory=dict)  # in place of the one decision
 
     def __post_init__(self) -> None:
         metrics = vars(self)["metrics"] = _OtherMetrics(self.metrics)
@@ -143,8 +144,9 @@ class Evaluation(Displayed):
         if len(self.decisions) == 1:
             whole = len(self.decisions[0]) <= _VALUES_SHOWN
             parts = self._parts(0, _VALUES_SHOWN if whole else 6)
+            named = zip(names, parts, strict=True)
             rows = [
-                *([name, part] for name, part in zip(names, parts, strict=True) if part),
+                *([name, part] for name, part in self.shown.items() or named if part),
                 [title, self._text(objective.name, self.value.at(0))],
                 *([_words(k), self._text(k, m.at(0))] for k, m in self.metrics.items()),
             ]

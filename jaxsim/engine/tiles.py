@@ -1,6 +1,5 @@
 """The compiled unit of work: one call, in which each device runs a few tiles."""
 
-import math
 from collections import OrderedDict
 from functools import cache, partial
 from typing import Any
@@ -89,15 +88,9 @@ def run_call(
                 outcome = lane(decisions[0].T, keys, None)
                 return jax.tree.map(lambda x: jnp.moveaxis(x, (-1, -2), (0, 1)), outcome)
             if isinstance(simulator, LanesLast):
-                shape = layout.rows_per_tile, layout.candidates_per_row
-                flat = jnp.broadcast_to(decisions, (*shape, decisions.shape[-1]))
-                flat = flat.reshape(math.prod(shape), flat.shape[-1]).T
-                # Without the barrier, XLA would move one key's repeat past each step of Threefry.
-                keys = lax.optimization_barrier(keys.repeat(shape[1]))
-                outcome = lane(flat, keys, None if warmup is None else warmup.ravel())
-                return jax.tree.map(
-                    lambda x: jnp.moveaxis(x, -1, 0).reshape(*shape, *x.shape[:-1]), outcome
-                )
+                own = jnp.broadcast_to(decisions[:, 0], (len(keys), decisions.shape[-1]))
+                outcome = lane(own.T, keys, None if warmup is None else warmup[:, 0])
+                return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[:, None], outcome)
             if layout.wide:
                 outcome = lane(decisions[0].T, keys[0], None if warmup is None else warmup[0])
                 return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[None], outcome)

@@ -115,7 +115,7 @@ class Traced:
         return bool(_look_ups(self._programs[0]))
 
     def overruns(self, scope: Scope) -> Array:
-        """Return whether it indexes past the end of an array, where JAX would take the last entry."""
+        """Return whether it indexes past the end of an array, where JAX takes the last entry."""
         program = self._programs[jnp.result_type(float) == jnp.float64]
         indices, limits = zip(*_look_ups(program), strict=True)
         found = self._run(
@@ -163,7 +163,7 @@ def _by_entry(program: Any, names: Iterable[str]) -> tuple[Any, list[tuple[str, 
 
 def _look_ups(program: Any) -> list[tuple[Any, Any]]:
     """Return the variable of each index into an array, with the greatest value that it may have."""
-    found = []
+    found: list[tuple[Any, Any]] = []
     for equation in program.jaxpr.eqns:
         if equation.primitive.name in ("dynamic_slice", "gather"):
             array, *indices = equation.invars

@@ -1,7 +1,7 @@
 """The ways to a model's exact solver."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -27,13 +27,14 @@ def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
     problem = as_problem(model)
     if decisions is None and not problem.space.dimension:
         decisions = problem.space.only()
+    shown: Mapping[str, str] = {}
     if decisions is None:
         best = _solution(problem, _ENUMERATED)
         rows, values = np.asarray([best.decision]), [best.metrics]
         # An optimum over all policies is not a decision of the space, and has no bounds.
         own = rows.shape[1:] == (problem.space.dimension,)
         warnings, places = on_bounds(problem.space, rows[0]) if own else ((), {})
-        notes = (best.note, *warnings)
+        notes, shown = (best.note, *warnings), best.shown
         details = {**best.details, "exact": {"proven": best.proven}, "on_bounds": places}
     else:
         rows = problem.space.check(decisions)
@@ -48,6 +49,7 @@ def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
         metrics=metrics,
         notes=notes,
         details=details,
+        shown=shown,
         verdicts=[_verdicts(problem, value) for value in values if problem.constraints],
     )
 
@@ -66,6 +68,17 @@ def quick_solution(problem: Problem) -> Solution | None:
         return None
     try:
         return _solution(problem, _QUICKLY_ENUMERATED)
+    except NoExactSolution:
+        return None
+
+
+def first_feasible(problem: Problem, decisions: Iterable[NDArray[Any]]) -> Evaluation | None:
+    """Return the first of some decisions that meets the constraints, if quick exact values tell."""
+    if problem.exact is None or not (problem.exact.quick or problem.exact.quick_values):
+        return None
+    try:
+        solved = (solve(problem, decision[None]) for decision in decisions)
+        return next((found for found in solved if found.feasible == [True]), None)
     except NoExactSolution:
         return None
 

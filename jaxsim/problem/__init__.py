@@ -33,10 +33,11 @@ from jaxsim.problem.space.bounds import on_bounds
 from jaxsim.problem.space.builders import choices, integers, joint, reals
 from jaxsim.problem.space.part import show
 from jaxsim.problem.space.space import MAX_ENUMERATED, Space
-from jaxsim.problem.stability import Stability
+from jaxsim.problem.stability import ALWAYS_STABLE, Stability
 from jaxsim.problem.wrappers import Wrapper
 
 __all__ = [
+    "ALWAYS_STABLE",
     "MAX_ENUMERATED",
     "TABLE",
     "Constraint",

@@ -18,6 +18,7 @@ from jaxsim.problem.question import posed
 from jaxsim.problem.solver import Exact
 from jaxsim.problem.space.builders import integers
 from jaxsim.problem.space.space import Space
+from jaxsim.problem.stability import ALWAYS_STABLE
 
 
 def controlled(
@@ -91,6 +92,7 @@ def with_policy(
         family=family,
         families=problem.families,
         rows=problem.rows,
+        stability=problem.stability if family is problem.family else ALWAYS_STABLE,
     )
     return posed(other, problem.objective, problem.constraints)
 

@@ -17,6 +17,8 @@ class Solution(NamedTuple):
         details: further keys for the JSON output.
         proven: whether nothing is better. A local search says False, and reports then say
             "best found".
+        shown: by label, what a table shows in place of the decision, where the metrics are those
+            of a better policy than any in the space.
     """
 
     decision: Any
@@ -24,6 +26,7 @@ class Solution(NamedTuple):
     note: str = ""
     details: Mapping[str, Any] = {}
     proven: bool = True
+    shown: Mapping[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,11 @@ class Exact:
         transient: maps decisions [N, D], the steps of warm-up and the measured steps to how much
             the objective of such a run is expected to exceed its long-run value, [N]. That is NaN
             where it is too much work to find.
+        quick_values: whether at least a few values are quick, where the optimum is not.
     """
 
     value: Callable[[Any], Any]
     optimum: Callable[[], Any] | None = None
     quick: bool = True
     transient: Callable[[NDArray[Any], int, int], NDArray[np.float64]] | None = None
+    quick_values: bool = False

@@ -1,4 +1,4 @@
-"""Decisions under which a system has no steady state."""
+"""Decisions of a space that cannot be used, such as those with no steady state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ def _none(decision: NDArray[Any]) -> None:
 @dataclass(frozen=True)
 class Stability:
     """A model's knowledge of its unstable decisions, which reports refuse and searches avoid.
+
+    A policy with an action that is not allowed is treated alike.
 
     Attributes:
         reason: says why one decision is unstable, or gives None.

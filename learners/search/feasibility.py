@@ -21,12 +21,15 @@ from learners.search.search import Search
 from learners.search.survey import survey
 from learners.search.trial import Trial, distinct
 
+UNDECIDED = "could not be shown to meet the constraints"
+
 _FEWEST_RUNGS, _RUNGS = 8, 16
 _FIRST_STAGE = 32
 _DROP = 3.5  # standard errors by which a candidate is infeasible, or worse than a safe one
 _HOPELESS = 2  # the same for being infeasible, where another looks feasible
 _FALLBACKS = 3  # kept of the candidates that look as safe as the sample can show
 _CHECK, _POWER = 1.96, 2.0  # standard errors: of the report's test, and of the wish to pass it
+_MOST_UNDECIDED = 8
 _WORTH_A_WARNING = 0.02  # of the value
 
 
@@ -158,10 +161,12 @@ def select(
         warns = "Warning: " * int(gain > _WORTH_A_WARNING * abs(scores[best]))
         notes = (
             f"{warns}{rivals.sum():,} of the candidates would be better by up to {gain:.3g}, but "
-            "could not be shown to meet the constraints: a larger budget narrows the margin.",
+            f"{UNDECIDED}: a larger budget narrows the margin.",
         )
     note = f"It was chosen from {covers}. Under constraints, no distance from the best is promised."
     guarantee = Guarantee(
         note, covers, total, int(stays.sum()), confidence, 0.0, None, False, "constraints", None
     )
-    return Answer(Plan(job.problem, candidates[best]), notes, guarantee=guarantee)
+    undecided = tuple(candidates[rivals][np.argsort(-scores[rivals])][:_MOST_UNDECIDED])
+    plan = Plan(job.problem, candidates[best])
+    return Answer(plan, notes, guarantee=guarantee, undecided=undecided)

@@ -26,19 +26,30 @@ def test_typed_decisions(text):
         "plan,a,b,c,note\nnow,2,3,10,\nnext,4,1,6,cheap\n",
         ",a,b,c\n0,2,3,10\n1,4,1,6\n",
         ",,,\n,2,3,10\n,4,1,6\n",
-        "b10,b2,b1\n10,3,2\n6,1,4\n",
+        "b3,b2,b1\n10,3,2\n6,1,4\n",
+        "plan,$250,$175,$100\nnow,2,3,10\nnext,4,1,6\n",
+        "fare 250,fare 175,fare 100\n2,3,10\n4,1,6\n",
+        "plan,a,b,c\nnow,2,3,10\nnext,4,1,6\nAverage,3,2,8\n",
         "mean,buffer_sizes_3,Buffer sizes 1,buffer_sizes_2\n7.5,10,2,3\n7.1,6,4,1\n",
     ],
 )
 def test_files_from_spreadsheets(tmp_path, content, encoding):
     (tmp_path / "plans.csv").write_bytes(content.encode(encoding))
-    assert read_decisions(tmp_path / "plans.csv", SPACE).tolist() == [[2, 3, 10], [4, 1, 6]]
+    assert read_decisions(tmp_path / "plans.csv", SPACE)[0].tolist() == [[2, 3, 10], [4, 1, 6]]
+
+
+def test_a_note_says_when_columns_are_reordered(tmp_path):
+    (tmp_path / "plans.csv").write_text("b2,b1,b3\n3,2,10\n")
+    options = ["--decisions", tmp_path / "plans.csv", "--replications", 2, "--duration", 50]
+    printed = simoptax("evaluate", "line-1", *options, "--json").json()
+    assert printed["results"][0]["decision"] == [2, 3, 10]
+    assert "b1, b2, b3" in printed["notes"][0]
 
 
 def test_one_real_coordinate_with_decimal_commas(tmp_path):
     (tmp_path / "plans.csv").write_text("level\n2,5\n4\n")
     space = jaxsim.reals("level", 0, 9)
-    assert read_decisions(tmp_path / "plans.csv", space).tolist() == [[2.5], [4]]
+    assert read_decisions(tmp_path / "plans.csv", space)[0].tolist() == [[2.5], [4]]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import pytest
 
-from experiments.files.tables import read_table
+from experiments import fit
+from experiments.files.layout import Format, read_table
 from jaxsim import InputError
 
 CLEAN = "unit,hours,failed\nMüller,120.5,1\nB,1340.25,0\nC,87,1\n"
@@ -12,7 +13,9 @@ def read(tmp_path, content, names=("hours", "failed")):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     table = read_table(path, len(names), names)
     hours = table.numbers([table.column(names[0])])[:, 0].tolist()
-    return (hours, table.flags(table.column(names[1])).tolist()) if names[1:] else hours
+    if not names[1:]:
+        return hours
+    return hours, fit(path, time=names[0], failed=names[1], dist="exponential").failed.tolist()
 
 
 SAVED = {
@@ -61,22 +64,29 @@ def test_the_decimal_mark_follows_from_the_whole_column(tmp_path, content, expec
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("hours;failed\n5;1\n\n1.234;1\n", r"row 4, column 'hours': '1.234' is ambiguous.*1.234,0"),
+        (
+            "hours;failed\n5;1\n\n1.234;1\n",
+            r"row 4, column 'hours': '1.234' is ambiguous.*--decimal",
+        ),
         ('hours,failed\n"1,234",1\n', r"row 2.*'1,234' is ambiguous"),
-        ("hours;failed\n1.5;1\n2,5;1\n", r"row 3.*'2,5' and '1.5' \(row 2\)"),
+        ("hours;failed\n1.5;1\n2,5;1\n", r"row 3.*'2,5' lacks the decimal mark '.'"),
         ("hours,failed\n12,5,1\n", "row 2: has 3 cells and the header 2"),
         ("Log\nhours,failed\nn/a,n/a\n5,1\n", "row 3.*'n/a' is not a number"),
         ("hours,failed\n5,1\n,1\n", "row 3.*an empty cell is not a number"),
         ("hours,failed\n1e999,1\n", "row 2.*'1e999' is not a number"),
         ("hours,failed\n5,1\n6,2\n", "row 3, column 'failed': '2' is not 1/0"),
-        (CLEAN + "Total,1547.75,1\n", "row 5: 'Total' marks a summary"),
+        (CLEAN.replace("B,", "Total,"), "row 3: 'Total' marks a summary, but not of the rows"),
+        ("hours,failed\n1,5,1\n2,5,0\n3,5,1\n", "3 of 3 rows are longer .* decimal marks"),
+        ("hours,failed\n5 h,1\n6 h,0\n", "column 'hours': in all 2 rows .* take units"),
+        ("hours,failed\n5,1\n6,2\n7,2\n8,2\n", "3 of 4 rows .* has '1', '2', so recode it"),
         (CLEAN.replace("B", '"B'), "row 3.*quotation mark"),
         ("hours,Hours,failed\n1,2,1\n", "columns 1 and 2 are both called 'hours'"),
         ("hour,failed\n1,1\n", "unknown column 'hours': did you mean 'hour'"),
         ("5,1\n6,0\n", "no header with 'hours'"),
         ("hours,failed\n", "no rows of numbers"),
         ("", "no rows of numbers"),
-        (b"PK\3\4\0\0" + bytes(range(256)), "not a text file"),
+        (b"PK\3\4\0\0" + bytes(range(256)), "not an .xlsx workbook"),
+        (bytes(range(256)), "not a text file"),
     ],
 )
 def test_what_cannot_be_read_is_reported_with_its_place(tmp_path, content, message):
@@ -93,6 +103,13 @@ def test_columns_without_a_header_go_by_number(tmp_path):
     assert read(tmp_path, "1,5.5\n0,6\n", ["2", "1"]) == ([5.5, 6], [True, False])
     with pytest.raises(InputError, match="row 1: '12,5' may be one number or two"):
         read(tmp_path, "12,5\n13,0\n", ["1"])
+
+
+def test_the_separator_and_the_decimal_mark_can_be_given(tmp_path):
+    (tmp_path / "log.csv").write_text("hours:x\n1.234:a\n8:b\n")
+    for decimal, first in ((".", 1.234), (",", 1234)):
+        table = read_table(tmp_path / "log.csv", 1, ["hours"], Format(":", decimal))
+        assert table.numbers([0]).tolist() == [[first], [8]]
 
 
 def test_a_file_over_the_limit_is_refused(tmp_path):

@@ -1,1 +1,1 @@
-"""Ordering stock over a few periods, with lost sales."""
+"""Ordering one item period by period, with lost sales or backorders."""

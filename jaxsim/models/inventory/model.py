@@ -1,35 +1,97 @@
-"""The lost-sales inventory of Chang, Fu, Hu and Marcus (IEEE TAC, 2007, section V)."""
+"""The inventory of one item, reviewed each period."""
 
-from typing import Annotated, Literal, Self
+import math
+from functools import partial
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from numpy.typing import NDArray
+from pydantic import Field, StrictBool, model_validator
 
-from jaxsim.core.spec import Count, NonNegative, Probability, Whole
-from jaxsim.models.inventory.exact import Induction
-from jaxsim.models.inventory.process import Ordering, order_up_to
-from jaxsim.problem import Control, Horizon, Model, Objective, Problem, choices, controlled
+from jaxsim.core.spec import Count, Integer, NonNegative, Probability, Whole
+from jaxsim.models.inventory import induction, renewal
+from jaxsim.models.inventory.demand import Demand
+from jaxsim.models.inventory.process import Ordering, order_up_to, reorder_point
+from jaxsim.problem import (
+    Control,
+    Horizon,
+    Model,
+    Objective,
+    Problem,
+    Space,
+    SteadyState,
+    choices,
+    controlled,
+    integers,
+    joint,
+)
 from jaxsim.random.distributions import Constant, Empirical, Poisson, Random
 
 MAX_UNITS = 100_000
 Units = Annotated[Whole, Field(le=MAX_UNITS)]
 UnitsList = Annotated[tuple[Units, ...], Field(min_length=1)]
 
+_PERIODS, _CYCLES = 2000, 200  # that a replication measures at least
+
 
 class Inventory(Model):
-    """The decision is the order-up-to level of each period; the objective is the total cost."""
+    """One item that is ordered period by period, at the least cost.
+
+    Args:
+        horizon: the periods of a total cost. Without it, the cost is per period in the long run.
+        capacity: the most stock, counting what is on order.
+        initial_stock: negative for a backlog.
+        holding_cost: of a unit that is left at the end of a period.
+        shortage_cost: of a lost sale, or of a unit backordered at the end of a period.
+        order_cost: of each order, whatever its size.
+        discount: the factor for each period after the first.
+        backorders: whether demand that is not met waits. By default it is lost.
+        lead_time: the periods after which an order arrives, before that period's demand.
+        policy: "order_up_to" (the default), with a level for each period; or "s_S", which at a
+            position of s or less orders up to S.
+        orders: the sizes that can be ordered, with 0 among them. By default any.
+        levels: those that an order-up-to policy may use.
+        demand: of a period, in whole units.
+
+    Examples:
+        >>> shop = jaxsim.Inventory(
+        ...     policy="s_S", backorders=True, capacity=30, demand=jaxsim.Poisson(mean=6),
+        ...     holding_cost=1, shortage_cost=4, order_cost=5,
+        ... )
+        >>> jaxsim.solve(shop).decisions
+        array([[ 4, 10]])
+    """
 
     model: Literal["inventory"] = "inventory"
-    horizon: Annotated[Count, Field(le=1000)]
+    horizon: Annotated[Count, Field(le=1000)] | None = None
     capacity: Annotated[Count, Field(le=MAX_UNITS)]
-    initial_stock: Whole = 0
+    initial_stock: Annotated[Integer, Field(ge=-MAX_UNITS)] = 0
     holding_cost: NonNegative
     shortage_cost: NonNegative
     order_cost: NonNegative = 0
     discount: Annotated[Probability, Field(gt=0)] = 1
+    backorders: StrictBool | None = None
+    lead_time: Annotated[Whole, Field(le=100)] | None = None
+    policy: Literal["order_up_to", "s_S"] | None = None
     orders: UnitsList | None = None
     levels: UnitsList | None = None
     demand: Random
+
+    @model_validator(mode="after")
+    def _check_the_options(self) -> Self:
+        if self.initial_stock < 0 and not self.backorders:
+            raise ValueError(
+                "initial_stock: a negative stock is a backlog, so set backorders = true"
+            )
+        if self.policy == "s_S" and (self.orders or self.levels):
+            raise ValueError("an (s, S) policy orders any amount: leave out orders and levels")
+        if self.horizon is None:
+            if self.discount < 1 or self.orders:
+                key = "orders" if self.orders else "discount"
+                raise ValueError(f"{key}: this needs a horizon: give one, or leave the key out")
+            if self.demand.mean == 0:
+                raise ValueError("demand: it is always 0, so there is no long run: give a horizon")
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,46 +129,88 @@ class Inventory(Model):
             "or one whole number"
         )
 
-    def _dearest(self) -> float:
-        """No replication costs more."""
-        held = self.holding_cost * (self.capacity - min(self._demands()))
-        period = self.order_cost + max(held, self.shortage_cost * max(self._demands()))
-        return float(period * np.sum(self.discount ** np.arange(self.horizon)))
+    def _greatest_cost(self, horizon: int) -> float:
+        """Return a bound on the cost of a replication."""
+        held, short = self.capacity - min(self._demands()), max(self._demands())
+        if self.backorders:
+            short = short * np.arange(1, horizon + 1) - min(0, self.initial_stock)
+        worst = np.maximum(self.holding_cost * held, self.shortage_cost * short)
+        return float(np.sum((self.order_cost + worst) * self.discount ** np.arange(horizon)))
 
-    def problem(self) -> Problem:
-        stocks = np.arange(self.capacity + 1)
-        orders = np.unique(self.orders or stocks).astype(np.int32)
-        process = Ordering(
+    @property
+    def _least_point(self) -> int:
+        return -self.capacity if self.backorders else 0
+
+    def _process(self) -> Ordering:
+        lowest = 0
+        if self.backorders:  # the least position that the policies reach, with orders of any size
+            lowest = self._least_point * (self.policy == "s_S") - int(max(self._demands()))
+            lowest = min(lowest, self.initial_stock)
+        rooms = np.arange(self.capacity - lowest + 1)
+        orders = np.unique(self.orders or rooms).astype(np.int32)
+        return Ordering(
             orders=orders,
-            largest_within=(np.searchsorted(orders, stocks, "right") - 1).astype(np.int32),
+            largest_within=(np.searchsorted(orders, rooms, "right") - 1).astype(np.int32),
             demand=self.demand.sampler(),
             initial_stock=np.int32(self.initial_stock),
             holding_cost=float(self.holding_cost),
             shortage_cost=float(self.shortage_cost),
             order_cost=float(self.order_cost),
+            no_demand=float(self.demand.mean == 0),
             horizon=self.horizon,
+            lead_time=self.lead_time or 0,
+            backorders=bool(self.backorders),
+            lowest=lowest,
         )
-        space = choices("order_up_to_levels", self.levels or orders.tolist(), self.horizon)
-        levels = space.parts[0].values
-        remedies = {"upper": "give higher levels"} if levels[-1] < self.capacity else {}
-        space = space.with_remedies(**remedies)
-        induction = Induction(process, self.demand, float(self.discount), levels)
-        exact, exact_table = induction.solvers()
-        control = Control(
-            process,
-            discount=float(self.discount),
-            exact_table=exact_table,
-            tabulate=induction.tabulate,
-            nearest=induction.nearest,
-            table_axes=("period", "stock"),
-            action_names=tuple(f"order {order}" for order in orders),
+
+    def _space(self) -> tuple[Space, NDArray[Any] | None]:
+        """Return the decisions, and the levels of an order-up-to policy."""
+        if self.policy == "s_S":
+            natural: Any = "upper" if self.backorders else "both"
+            points = integers("s", self._least_point, self.capacity - 1, natural=natural)
+            levels = integers("S", max(0, self._least_point + 1), self.capacity, natural="both")
+            return joint(points, levels).subject_to([1, -1], at_most=-1), None
+        values = self.levels or self.orders or range(self.capacity + 1)
+        space = choices("order_up_to_levels", list(values), self.horizon or 1)
+        allowed = space.parts[0].values
+        remedies = {"upper": "give higher levels"} if allowed[-1] < self.capacity else {}
+        return space.with_remedies(**remedies), allowed
+
+    def problem(self) -> Problem:
+        process, (space, levels) = self._process(), self._space()
+        demand, policy = (
+            Demand(self.demand, process),
+            order_up_to if levels is not None else reorder_point,
         )
+        known: dict[str, Any] = {"action_names": tuple(f"order {n}" for n in process.orders)}
+        if self.horizon is None:
+            longest = (
+                (self.capacity - self._least_point) if levels is None else 1
+            )  # units of a cycle
+            cycle = math.ceil(longest / 2 / self.demand.mean)
+            emptying = math.ceil(max(0, self.initial_stock) / self.demand.mean)
+            warmup = 20 * (cycle + process.lead_time + 1) + 2 * emptying
+            return controlled(
+                Control(process, table_axes=("stock",), **known),
+                policy,
+                space,
+                Objective(renewal.COST, "min", "per period"),
+                SteadyState(max(_PERIODS, _CYCLES * cycle), warmup, set_by="capacity"),
+                exact=renewal.Renewal(demand, self._least_point).solver(levels),
+            )
+        solver = induction.Induction(
+            demand, float(self.discount), process.orders if self.orders else None
+        )
+        if process.table_shape:
+            known |= {"exact_table": solver.of_tables(), "table_axes": ("period", "stock")}
+            if levels is not None:
+                known |= {"tabulate": solver.tabulate, "nearest": partial(solver.nearest, levels)}
         return controlled(
-            control,
-            order_up_to,
+            Control(process, discount=float(self.discount), **known),
+            policy,
             space,
-            Objective("total_cost", "min", bounds=(0.0, self._dearest())),
+            Objective(induction.COST, "min", bounds=(0.0, self._greatest_cost(self.horizon))),
             Horizon(self.horizon),
             replications=32_768,
-            exact=exact,
+            exact=solver.of_pairs(space) if levels is None else solver.of_levels(levels),
         )

@@ -1,4 +1,4 @@
-"""One period of the inventory: order, receive at once, meet what demand the stock allows."""
+"""One period of the inventory: order, receive what is due, and meet demand from the stock."""
 
 from typing import Any, NamedTuple
 
@@ -6,70 +6,124 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.core.pytree import static
-from jaxsim.problem import DecisionProcess, Metrics, Sums, Transition
+from jaxsim.problem import DecisionProcess, Metrics, Ratio, Sums, Transition
 from jaxsim.random.distributions import Sampler
 from jaxsim.random.stream import Stream
 
 
 class Shelf(NamedTuple):
     period: Array
-    stock: Array
+    stock: Array  # negative for a backlog
+    position: Array  # the stock and all that is on order
+    on_order: tuple[Array, ...]  # by period of arrival, this one first
 
 
 class Ordering(DecisionProcess):
-    """An action is a place in `orders`."""
+    """An action is an index into `orders`."""
 
-    orders: Any  # [actions], rising from 0
-    largest_within: Any  # [capacity + 1] the action of the largest order of at most so many units
+    orders: Any  # [actions], ascending from 0
+    largest_within: Any  # [positions] the action of the largest order of at most so many units
     demand: Sampler
     initial_stock: Any
     holding_cost: Any
     shortage_cost: Any
     order_cost: Any
-    horizon: int = static()
+    no_demand: Any  # 1 if the demand is always 0, so that the fill rate is 1; otherwise 0
+    horizon: int | None = static()
+    lead_time: int = static()
+    backorders: bool = static()
+    lowest: int = static()  # the position of a table's first cell, which serves lower ones too
 
     @property
     def capacity(self) -> int:
-        return len(self.largest_within) - 1
+        return self.lowest + len(self.largest_within) - 1
 
     @property
     def actions(self) -> int:
         return len(self.orders)
 
     @property
-    def table_shape(self) -> tuple[int, int]:
-        return self.horizon, self.capacity + 1
+    def table_shape(self) -> tuple[int, ...] | None:
+        """With orders on their way, the state is more than a position."""
+        periods = (self.horizon,) if self.horizon else ()
+        return None if self.lead_time else (*periods, len(self.largest_within))
+
+    def row(self, state: Shelf) -> Array:
+        """Return the index of the period. The end of the horizon has none of its own."""
+        return jnp.minimum(state.period, (self.horizon or 1) - 1)
 
     def cell(self, state: Shelf) -> Array:
-        period = jnp.minimum(state.period, self.horizon - 1)  # the end has no row of its own
-        return period * (self.capacity + 1) + state.stock
+        column = jnp.maximum(state.position - self.lowest, 0)
+        return self.row(state) * len(self.largest_within) + column
+
+    def features(self, state: Shelf) -> Array:
+        amounts = jnp.stack([state.stock, state.position, *state.on_order]).astype(float)
+        elapsed = self.row(state).astype(float) / (self.horizon or 1)
+        return (
+            jnp.append(amounts / self.capacity, elapsed)
+            if self.lead_time
+            else super().features(state)
+        )
 
     def init(self, stream: Stream) -> Shelf:
-        return Shelf(jnp.int32(0), jnp.int32(self.initial_stock))
+        stock = jnp.int32(self.initial_stock)
+        return Shelf(jnp.int32(0), stock, stock, (jnp.int32(0),) * self.lead_time)
 
     def noise(self, stream: Stream) -> Array:
         return self.demand(stream.uniform()).astype(jnp.int32)
 
     def allowed(self, state: Shelf) -> Array:
-        return state.stock + self.orders <= self.capacity
+        return state.position + self.orders <= self.capacity
 
     def step(self, state: Shelf, action: Array, noise: Array) -> tuple[Shelf, Transition]:
-        surplus = state.stock + jnp.asarray(self.orders)[action] - noise
-        stock = jnp.maximum(surplus, 0)
-        left, lost, ordered = (x.astype(float) for x in (stock, stock - surplus, action > 0))
-        cost = self.holding_cost * left + self.shortage_cost * lost + self.order_cost * ordered
-        sums = {"left": left, "lost": lost, "ordered": ordered}
-        return Shelf(state.period + 1, stock), Transition(-cost, jnp.ones(()), sums)
+        order = jnp.asarray(self.orders)[action]
+        arrival, *on_order = *state.on_order, order
+        available = state.stock + arrival
+        met = jnp.clip(available, 0, noise)
+        taken = noise if self.backorders else met
+        stock = available - taken
+        short = jnp.maximum(-stock, 0) if self.backorders else noise - met
+        amounts = {"left": jnp.maximum(stock, 0), "short": short, "ordered": action > 0}
+        sums = {k: x.astype(float) for k, x in (amounts | {"met": met, "demand": noise}).items()}
+        after = Shelf(state.period + 1, stock, state.position + order - taken, tuple(on_order))
+        return after, Transition(-self.cost(sums), jnp.ones(()), sums)
+
+    def cost(self, sums: Sums) -> Any:
+        held, short = self.holding_cost * sums["left"], self.shortage_cost * sums["short"]
+        return held + short + self.order_cost * sums["ordered"]
 
     def metrics(self, totals: Sums) -> Metrics:
+        """Counts are totals over a horizon, and otherwise per period."""
+
+        def mean(name: str) -> Any:
+            return (
+                totals[name] / self.horizon if self.horizon else Ratio(totals[name], totals["time"])
+            )
+
+        count = totals.__getitem__ if self.horizon else mean
+        short = (
+            {"mean_backlog": mean("short")} if self.backorders else {"lost_sales": count("short")}
+        )
+        fill_rate = Ratio(totals["met"] + self.no_demand, totals["demand"] + self.no_demand)
         return {
-            "mean_stock": totals["left"] / self.horizon,
-            "lost_sales": totals["lost"],
-            "orders_placed": totals["ordered"],
+            "mean_stock": mean("left"),
+            **short,
+            "orders_placed": count("ordered"),
+            "fill_rate": fill_rate,
         }
+
+    def up_to(self, level: Array, position: Array) -> Array:
+        """Return the action of the largest order that does not take the position past a level."""
+        room = jnp.minimum(level, self.capacity) - position
+        return jnp.asarray(self.largest_within)[room.clip(0, len(self.largest_within) - 1)]
 
 
 def order_up_to(process: Ordering, levels: Array, state: Shelf) -> Array:
-    """The largest allowed order that does not take the stock past this period's level."""
-    room = jnp.minimum(levels[state.period], process.capacity) - state.stock
-    return jnp.asarray(process.largest_within)[jnp.maximum(room, 0)]
+    """Order up to this period's level."""
+    return process.up_to(levels[process.row(state)], state.position)
+
+
+def reorder_point(process: Ordering, decision: dict[str, Array], state: Shelf) -> Array:
+    """At a position of s or less, order up to S."""
+    action = process.up_to(decision["S"], state.position)
+    return jnp.where(state.position <= decision["s"], action, 0)

@@ -1,25 +1,35 @@
-"""A user's own semi-Markov decision problem, as matrices indexed [action][state][next state]."""
+"""A user's own semi-Markov decision problem, as arrays."""
 
+import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from pydantic import Field, model_validator
+from numpy.typing import NDArray
+from pydantic import Field, StrictBool, model_validator
 
 from jaxsim.core.spec import Probability, Real
-from jaxsim.models.tabular import transient
+from jaxsim.models.tabular import arrays, transient
+from jaxsim.models.tabular.arrays import Allowed, Amounts
+from jaxsim.models.tabular.discounted import VALUE, Discounted
 from jaxsim.models.tabular.exact import Matrices
 from jaxsim.problem import (
+    ALWAYS_STABLE,
     TABLE,
     Control,
     DecisionProcess,
     Effort,
     Exact,
+    Horizon,
     Model,
     Objective,
     Problem,
+    Rows,
+    Stability,
     SteadyState,
     Transition,
     controlled,
@@ -28,13 +38,15 @@ from jaxsim.problem import (
 )
 from jaxsim.random.stream import Stream
 
-_MAX_ENTRIES = 1_000_000
+_MOST_DISCOUNT = 0.99999
+_LEFT_OUT = 1e-7  # of the discounted weight, beyond the end of a run
 
 
 class TabularProcess(DecisionProcess):
     edges: Any  # [actions, states, states] cumulative probabilities
     rewards: Any
     times: Any
+    mask: Any  # [states, actions] which are allowed, or None for all
 
     @property
     def actions(self) -> int:
@@ -50,6 +62,9 @@ class TabularProcess(DecisionProcess):
     def noise(self, stream: Stream) -> Array:
         return stream.uniform()
 
+    def allowed(self, state: Array) -> Array:
+        return super().allowed(state) if self.mask is None else jnp.asarray(self.mask)[state]
+
     def cell(self, state: Array) -> Array:
         return state
 
@@ -64,80 +79,111 @@ class TabularProcess(DecisionProcess):
 
 
 class Tabular(Model):
-    """The decision is an action for each state, counted from 0. The system starts in state 0."""
+    """A Markov or semi-Markov decision problem, as arrays. The decision is an action per state.
+
+    States and actions are counted from 0, and the system starts in state 0.
+
+    Args:
+        transitions: probabilities, [action][state][next state].
+        rewards: by [state][action], by [state], or as the transitions. −inf forbids an action.
+        times: durations, in any of those shapes. By default 1.
+        allowed: whether each action may be taken, [state][action]. By default all.
+        discount: the factor per unit time. With it the objective is the discounted value of
+            state 0, and without it the long-run reward per unit time.
+
+    Examples:
+        >>> machine = jaxsim.Tabular(
+        ...     transitions=[[[0.5, 0.5], [0, 1]], [[1, 0], [1, 0]]],  # run, or repair
+        ...     rewards=[[10, 0], [1, -3]],
+        ...     discount=0.9,
+        ... )
+        >>> jaxsim.solve(machine).decisions
+        array([[0, 1]])
+    """
 
     model: Literal["tabular"] = "tabular"
     transitions: tuple[tuple[tuple[Probability, ...], ...], ...] = Field(min_length=1)
-    rewards: tuple[tuple[tuple[Real, ...], ...], ...]
-    times: tuple[tuple[tuple[Real, ...], ...], ...] | None = None
+    rewards: Amounts
+    times: Amounts | None = None
+    allowed: tuple[tuple[StrictBool, ...], ...] | None = None
+    discount: Real | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_infinite_rewards(cls, given: Any) -> Any:
+        return arrays.with_forbidden(given) if isinstance(given, Mapping) else given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        actions, states = len(self.transitions), len(self.transitions[0])
-        if not 0 < actions * states**2 <= _MAX_ENTRIES:
+        if self.discount is not None and not 0 < self.discount <= _MOST_DISCOUNT:
             raise ValueError(
-                f"transitions: {actions} actions × {states} states² must be between 1 and "
-                f"{_MAX_ENTRIES:,} entries; write a larger system as a DecisionProcess"
+                f"discount: give a factor above 0 and at most {_MOST_DISCOUNT}, or leave it out "
+                "for the long-run reward per unit time"
             )
-        for key in ("transitions", "rewards", "times"):
-            if (matrices := getattr(self, key)) is not None:
-                _check_shape(key, matrices, actions, states)
-        sums = np.sum(self.transitions, -1)
-        for a, s in np.argwhere(abs(sums - 1) > 1e-6):
-            raise ValueError(
-                f"transitions[{a}][{s}]: the row of action {a} in state {s} sums to "
-                f"{sums[a, s]:.7g}; make it sum to 1"
-            )
-        probabilities, _, times = self._matrices()
-        for a, s, z in np.argwhere((times <= 0) & (probabilities > 0)):
-            raise ValueError(
-                f"times[{a}][{s}][{z}]: is {times[a, s, z]:g}, but that transition can happen; "
-                "give it a positive duration"
-            )
+        self._matrices()
         return self
 
-    def _matrices(self) -> Matrices:
-        probabilities = np.array(self.transitions)
-        times = np.ones_like(probabilities) if self.times is None else np.array(self.times)
-        probabilities /= probabilities.sum(-1, keepdims=True)
-        return Matrices(probabilities, np.array(self.rewards), times)
+    def _matrices(self) -> tuple[Matrices, NDArray[np.bool_]]:
+        return arrays.checked(self.transitions, self.rewards, self.times, self.allowed)
 
     def problem(self) -> Problem:
-        matrices = self._matrices()
+        matrices, allowed = self._matrices()
         probabilities, rewards, times = matrices
-        actions, states, _ = probabilities.shape
-        process = TabularProcess(edges=probabilities.cumsum(-1), rewards=rewards, times=times)
-        exact = Exact(matrices.value, matrices.optimum, transient=partial(transient.bias, matrices))
-        # The slowest state to leave sets the warm-up, with room for a walk through all states.
-        leaving = 1 - probabilities.diagonal(axis1=1, axis2=2)
-        warmup = min(1e6, 200 + 5 * states**2 + 20 / leaving[leaving > 1e-9].min(initial=1))
-        steps, pace = max(10_000, 5 * warmup), 1 / (probabilities * times).sum(-1).mean()
-        rare = partial(transient.rare_transitions, matrices)
+        (states, actions), rule = allowed.shape, Allowed(allowed)
+        edges = probabilities.cumsum(-1)
+        mask = None if allowed.all() else allowed
+        process = TabularProcess(edges=edges, rewards=rewards, times=times, mask=mask)
+        build = _in_the_long_run if self.discount is None else partial(_discounted, self.discount)
+        objective, length, solver, effort = build(matrices)
+        exact = replace(solver, optimum=partial(rule.of_solution, solver.optimum))
         return controlled(
             Control(
                 process,
+                discount=self.discount or 1.0,
                 exact_table=exact,
                 tabulate=np.asarray,
-                nearest=np.asarray,
+                nearest=rule.repair,
                 table_axes=("state",),
                 action_names=tuple(f"action {a}" for a in range(actions)),
             ),
             table_policy,
             integers(TABLE.name, [0] * states, actions - 1, natural="both"),
-            Objective("reward_rate", "max", "per unit time"),
-            SteadyState(steps / pace, warmup / pace, pace, set_by="transitions", rare_events=rare),
-            effort=Effort(step_nanoseconds=3 * states.bit_length()),
+            objective,
+            length,
+            effort=replace(effort, step_nanoseconds=3 * states.bit_length()),
             exact=exact,
             family=TABLE,
+            stability=ALWAYS_STABLE if mask is None else Stability(rule.reason, rule.repair),
+            rows=Rows("state", tuple(map(str, range(states)))),
         )
 
 
-def _check_shape(key: str, matrices: Any, actions: int, states: int) -> None:
-    if len(matrices) != actions:
-        raise ValueError(f"{key}: has {len(matrices)} matrices; give {actions}, one an action")
-    for a, matrix in enumerate(matrices):
-        if len(matrix) != states:
-            raise ValueError(f"{key}[{a}]: has {len(matrix)} rows; give {states}, one a state")
-        for s, row in enumerate(matrix):
-            if len(row) != states:
-                raise ValueError(f"{key}[{a}][{s}]: has {len(row)} entries; give {states}")
+_Question = tuple[Objective, SteadyState | Horizon, Exact, Effort]
+
+
+def _in_the_long_run(matrices: Matrices) -> _Question:
+    probabilities, _, times = matrices
+    # The slowest state to leave sets the warm-up, with room for a walk through all states.
+    leaving = 1 - probabilities.diagonal(axis1=1, axis2=2)
+    warmup = min(1e6, 200 + 5 * leaving.shape[1] ** 2 + 20 / leaving[leaving > 1e-9].min(initial=1))
+    steps, pace = max(10_000, 5 * warmup), 1 / (probabilities * times).sum(-1).mean()
+    rare = partial(transient.rare_transitions, matrices)
+    return (
+        Objective("reward_rate", "max", "per unit time"),
+        SteadyState(steps / pace, warmup / pace, pace, set_by="transitions", rare_events=rare),
+        Exact(matrices.value, matrices.optimum, transient=partial(transient.bias, matrices)),
+        Effort(),
+    )
+
+
+def _discounted(discount: float, matrices: Matrices) -> _Question:
+    """A run ends when the weight that is left is negligible."""
+    times, solver = matrices.times[matrices.probabilities > 0], Discounted(matrices, discount)
+    end = math.log(_LEFT_OUT) / math.log(discount)
+    length = Horizon(math.ceil(end))
+    if (times != 1).any():
+        length = Horizon(
+            min(2**30, math.ceil(end / times.min()) + 1), time=end, at_start=["reward"]
+        )
+    effort = Effort().scaled_to(int(np.clip(2**21 * times.mean() / end, 128, 4096)))
+    return Objective(VALUE, "max"), length, Exact(solver.value, solver.optimum), effort

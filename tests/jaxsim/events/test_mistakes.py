@@ -103,14 +103,14 @@ def test_an_index_past_the_end_is_refused_only_where_it_applies():
     exact = jaxsim.solve(queue(speed=lambda s: rates[s.n]), [1])
     weights = np.cumprod([1, 2.7, 1.8, 0.9])
     assert exact.value.mean[0] == pytest.approx(np.arange(4) @ weights / weights.sum())
-    with pytest.raises(InputError, match="event 'arrive': .* passes the end of its array"):
+    with pytest.raises(InputError, match=r"event 'arrive': .* passes the end of its array"):
         queue(top=4, speed=lambda s: rates[s.n])
     table = {"cost": lambda s: s.c[s.n, 1]}
-    with pytest.raises(InputError, match="the average 'cost': .* passes the end"):
+    with pytest.raises(InputError, match=r"the average 'cost': .* passes the end"):
         jaxsim.event_model({"n": (0, 2)}, [LEAVE], table, parameters={"c": np.ones((2, 5))})
 
 
 def test_the_exact_solver_names_a_division_by_zero():
     problem = queue(adds={"each": lambda s: 1 / s.n})
-    with pytest.raises(SimulationError, match="'each' is NaN or infinite.* n = 0"):
+    with pytest.raises(SimulationError, match=r"'each' is NaN or infinite.* n = 0"):
         jaxsim.solve(problem, [1])

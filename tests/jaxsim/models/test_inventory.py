@@ -133,4 +133,4 @@ def test_bad_input(changes, message):
 
 def test_a_huge_shelf_has_no_exact_solution():
     with pytest.raises(NoExactSolution, match="larger units"):
-        jaxsim.solve(SHOP.replace(capacity=100_000))
+        jaxsim.solve(SHOP.replace(capacity=100_000, orders=None, levels=None))

@@ -131,7 +131,7 @@ def test_the_picture_shows_the_kaplan_meier_estimate():
 def test_one_failure_fits_only_the_exponential_and_says_so():
     fits = fit([4, 6, 10], [False, True, False])
     assert [f.distribution for f in fits.fits] == [jaxsim.Exponential(mean=20)]
-    assert "<td>mean = 20</td>" in fits._repr_html_()
+    assert "<td>mean = 20 [" in fits._repr_html_()
     for words in ("No weibull fit", "fewer than 20 failures", "extrapolation"):
         assert words in str(fits)
 
@@ -139,8 +139,8 @@ def test_one_failure_fits_only_the_exponential_and_says_so():
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        ("5,1\n\n-3,0", [], "row 4, column 'hours': -3 is negative"),
-        ("5,1\n0,1", [], "row 3, column 'hours': 0 cannot be the time to a failure"),
+        ("5,1\n\n-3,0", [], "row 4, column 'hours': '-3' is negative"),
+        ("5,1\n0,1", [], "row 3, column 'hours': '0' cannot be the time to a failure"),
         ("5,1\n1:30,1", [], "row 3, column 'hours': '1:30' is not a number"),
         ("5,0\n6,0", [], "no time ends in a failure"),
         ("5,1\n5,1", ["--dist", "gamma"], "two different failure times"),
@@ -159,7 +159,7 @@ def test_bad_logs(tmp_path, rows, options, message):
     [
         (([1, np.nan],), r"times\[1\]: nan is not a number"),
         (([1, 2], [1]), "give 2 values"),
-        (([1, 2], ["no", "yes"]), "true or false"),
+        (([1, 2], ["no", "maybe"]), "true or false"),
         (([[1, 2]],), "one list of numbers"),
         (([],), "no time ends"),
         (("log.csv",), "name the columns"),

@@ -1,0 +1,77 @@
+"""The law of the demand over some periods, and what a position leads to under it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+from jaxsim.core.errors import NoExactSolution
+from jaxsim.models.inventory.process import Ordering
+from jaxsim.problem import Ratio, Sums
+from jaxsim.random.distributions import Distribution
+
+Array = NDArray[Any]
+
+_MAX_WORK = 2e9  # products in all the convolutions of one solution
+_TAIL = 1e-15
+
+
+def affordable(work: float) -> None:
+    if work > _MAX_WORK:
+        raise NoExactSolution(
+            "the capacity, the demand and the periods are too large for the exact solver: count "
+            "stock in larger units, or use evaluate and optimize"
+        )
+
+
+@dataclass(frozen=True)
+class Demand:
+    law: Distribution
+    process: Ordering
+
+    @cached_property
+    def masses(self) -> Array:
+        """The probability of each demand of one period, from 0."""
+        if self.process.lead_time and not self.process.backorders:
+            raise NoExactSolution(
+                "with lost sales and a lead time, every open order is part of the state, so there "
+                "is no exact solver: use evaluate or optimize"
+            )
+        greatest = int(self.law.knots().max())
+        masses = np.diff(self.law.cdf(np.arange(greatest + 1)), prepend=0)
+        return np.trim_zeros(masses / masses.sum(), "b")
+
+    def over(self, periods: int) -> Array:
+        """Return the probability of each total over so many periods."""
+        affordable(20 * periods**2 * len(self.masses))
+        total = np.ones(1)
+        for _ in range(periods):
+            total = np.maximum(signal.convolve(total, self.masses), 0)
+            total = total[: len(total) - np.searchsorted(total[::-1].cumsum(), _TAIL)]
+        return total
+
+    def outcome(self, positions: Array, periods: int) -> dict[str, Array]:
+        """Return the expected sums of the last of some periods in which nothing more arrives."""
+        (left, short), (_, earlier) = (
+            _losses(self.over(n), positions) for n in (periods, periods - 1)
+        )
+        mean = np.full(len(positions), self.law.mean)
+        return {"left": left, "short": short, "met": mean - (short - earlier), "demand": mean}
+
+    def metrics(self, totals: Sums) -> dict[str, float]:
+        found = self.process.metrics(totals).items()
+        return {name: m[0] / m[1] if isinstance(m, Ratio) else m for name, m in found}
+
+
+def _losses(masses: Array, levels: Array) -> tuple[Array, Array]:
+    """Return what is expected to be left of each level, and to be short.
+
+    Each is summed from its own end, so a huge cost never multiplies a rounding error.
+    """
+    last, inside = len(masses) - 1, levels.clip(0, len(masses) - 1)
+    left = np.append(0, masses.cumsum().cumsum())[inside]
+    short = np.append(masses[:0:-1].cumsum().cumsum()[::-1], 0)[inside]
+    return left + np.maximum(levels - last, 0), short + np.maximum(-levels, 0)

@@ -1,0 +1,241 @@
+"""Backward induction over a horizon. A *rule* gives an order for each period and position."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from jaxsim.exact.search import Search
+from jaxsim.models.inventory.demand import Array, Demand, affordable
+from jaxsim.models.inventory.process import Ordering
+from jaxsim.problem import Exact, Solution, Space, show
+
+COST = "total_cost"
+_SEARCH_WORK = 10**7  # that of one induction, times the sequences of levels that are kept
+
+
+@dataclass(frozen=True)
+class Induction:
+    demand: Demand
+    discount: float
+    sizes: Array | None  # of the orders, unless any size can be ordered
+
+    @property
+    def _process(self) -> Ordering:
+        return self.demand.process
+
+    @property
+    def _periods(self) -> int:
+        return self._process.horizon or 0
+
+    @cached_property
+    def _positions(self) -> Array:
+        """With backorders, they go down as far as a policy that never orders could."""
+        process, lowest = self._process, 0
+        if process.backorders:
+            never = int(process.initial_stock) - len(self.demand.over(self._periods)) + 1
+            lowest = min(process.lowest, never)
+        return np.arange(lowest, process.capacity + 1)
+
+    def _work(self, choices: int = 1) -> int:
+        return self._periods * len(self._positions) * (len(self.demand.masses) + choices)
+
+    @cached_property
+    def _outcome(self) -> dict[str, Array]:
+        """What each position after ordering leads to, one lead time later."""
+        affordable(self._work(len(self.sizes) if self.sizes is not None else 1))
+        return self.demand.outcome(self._positions, self._process.lead_time + 1)
+
+    def _after_ordering(self, period: int, later: Array) -> Array:
+        """Return the cost from each position on, given that of the next period."""
+        process, masses = self._process, self.demand.masses
+        felt = self.discount**process.lead_time * (period + process.lead_time < self._periods)
+        own = felt * process.cost(self._outcome | {"ordered": 0})
+        expected = ndimage.convolve1d(later, masses, mode="nearest", origin=-(len(masses) // 2))
+        return own + self.discount * expected
+
+    def _costs(self, orders: Array, stocked: Array) -> Array:
+        """Return the cost of placing orders [..., positions], for each of the costs `stocked`."""
+        after = np.arange(len(self._positions)) + orders
+        costs = stocked.take(after, -1, mode="clip") + self._process.order_cost * (orders > 0)
+        return np.where(after < len(self._positions), costs, np.inf)
+
+    def _occupancy(self, rule: Array) -> Array:
+        """Return the distribution of the position at the start of each period."""
+        masses, places = self.demand.masses, np.arange(len(self._positions))
+        rows = [1.0 * (self._positions == self._process.initial_stock)]
+        for orders in rule[:-1]:
+            spread = np.convolve(np.bincount(places + orders, rows[-1], len(places)), masses[::-1])
+            rows.append(np.append(spread[: len(masses)].sum(), spread[len(masses) :]))
+        return np.array(rows)
+
+    def _value(self, rule: Array) -> dict[str, float]:
+        process, outcome, occupancy = self._process, self._outcome, self._occupancy(rule)
+        after, start = np.arange(len(self._positions)) + rule, np.array([process.initial_stock])
+        # Until the first order can arrive, the first stock serves alone.
+        first = [
+            self.demand.outcome(start, n + 1) for n in range(min(process.lead_time, len(rule)))
+        ]
+        sums = {
+            name: np.append([own[name] for own in first], (occupancy * x[after]).sum(1))[
+                : len(rule)
+            ]
+            for name, x in outcome.items()
+        }
+        sums["ordered"] = (occupancy * (rule > 0)).sum(1)
+        cost = process.cost(sums) @ self.discount ** np.arange(len(rule))
+        return {COST: cost, **self.demand.metrics({name: x.sum() for name, x in sums.items()})}
+
+    def _up_to(self, levels: Array) -> Array:
+        room = (np.minimum(levels, self._process.capacity)[:, None] - self._positions).clip(0)
+        if self.sizes is None:
+            return room
+        return self.sizes[np.searchsorted(self.sizes, room, "right") - 1]
+
+    def _of_table(self, table: Array) -> Array:
+        """As `table_policy` reads it: an order that does not fit is not placed."""
+        process = self._process
+        columns = (self._positions - process.lowest).clip(0)
+        orders = process.orders[np.reshape(table, (self._periods, -1))[:, columns]]
+        return np.where(self._positions + orders <= process.capacity, orders, 0)
+
+    def _as_table(self, rule: Array) -> Array:
+        shown = rule[:, self._positions >= self._process.lowest]
+        return np.searchsorted(self._process.orders, shown).ravel()
+
+    @cached_property
+    def _best_rule(self) -> Array:
+        places = np.arange(len(self._positions))
+        later, rows = np.zeros(len(places)), []
+        for period in reversed(range(self._periods)):
+            stocked = self._after_ordering(period, later)
+            if self.sizes is None:  # the choice is between no order and the best position above
+                lowest = stocked <= np.minimum.accumulate(stocked[::-1])[::-1]
+                targets = np.minimum.accumulate(np.where(lowest, places, places[-1])[::-1])[::-1]
+                choices = np.array([0 * places, targets - places])
+            else:
+                choices = np.broadcast_to(self.sizes[:, None], (len(self.sizes), len(places)))
+            costs = self._costs(choices, stocked)
+            later = costs.min(0)
+            rows.append(choices[(costs <= later * (1 + 1e-12)).argmax(0), places])
+        return np.array(rows[::-1])
+
+    def _best_levels(self, levels: Array) -> tuple[Array, bool]:
+        """Return the cheapest order-up-to policy found, and whether every one was tried.
+
+        Sequences of levels grow from the last period back. When they become too many, those
+        that are cheapest from the positions that the optimal policy meets are kept.
+        """
+        affordable(work := self._work(len(levels)))
+        occupancy, orders = self._occupancy(self._best_rule), self._up_to(levels)
+        kept = max(1, _SEARCH_WORK // work)
+        sequences, later = np.zeros((1, 0), int), np.zeros((1, len(self._positions)))
+        for period, weights in reversed(list(enumerate(occupancy))):
+            costs = self._costs(orders, self._after_ordering(period, later)).reshape(
+                -1, len(weights)
+            )
+            best = np.argsort(costs @ weights, kind="stable")[:kept]
+            rest, first = np.divmod(best, len(levels))
+            sequences, later = np.column_stack([levels[first], sequences[rest]]), costs[best]
+        return sequences[0], len(levels) ** (self._periods - 1) <= kept
+
+    def _as_pairs(self) -> dict[str, list[int | None]] | None:
+        """Return the optimal s and S by period, or None if no such policy is optimal."""
+        rule, positions = self._best_rule, self._positions
+        last = [np.flatnonzero(orders)[-1] if orders.any() else None for orders in rule]
+        pairs = [
+            (None, None) if i is None else (positions[i].item(), (positions[i] + row[i]).item())
+            for i, row in zip(last, rule, strict=True)
+        ]
+        points, tops = np.array(
+            [(positions[0] - 1, 0) if s is None else (s, top) for s, top in pairs]
+        ).T
+        orders = np.where(positions <= points[:, None], tops[:, None] - positions, 0)
+        possible = self.sizes is None or np.isin(orders, self.sizes).all()
+        if not possible or self._value(orders)[COST] > self._value(rule)[COST] * (1 + 1e-9):
+            return None
+        return {"s": [point for point, _ in pairs], "S": [top for _, top in pairs]}
+
+    def _optimum(self, allowed: Array) -> Solution:
+        (levels, all_tried), best = self._best_levels(allowed), self._value(self._best_rule)
+        own = self._value(self._up_to(levels))
+        note = "Exact: the optimum over all policies, by backward induction."
+        if own[COST] <= best[COST] * (1 + 1e-9):
+            return Solution(levels, own, f"{note} These levels attain it.")
+        note += (
+            f" Order-up-to levels do not attain it: the best{'' if all_tried else ' found'} are "
+            f"{show(levels)}, and cost {own[COST]:.7g}."
+        )
+        orders = self._best_rule[:, self._positions >= self._process.lowest].tolist()
+        details = {"optimal_orders": orders, "order_up_to_cost": float(own[COST])}
+        details |= {
+            "lowest_position": self._process.lowest,
+            "optimal_s_S": (pairs := self._as_pairs()),
+        }
+        shown = {"policy": "an order for each period and stock: optimal_orders in the JSON output"}
+        if pairs:
+            texts = (
+                ", ".join("none" if x is None else str(x) for x in own) for own in pairs.values()
+            )
+            shown = dict(zip(("s (order at or below)", "S (order up to)"), texts, strict=True))
+        return Solution(levels, best, note, details, shown=shown)
+
+    def _of_pair(self, point: Any, level: Any) -> dict[str, float]:
+        orders = np.where(self._positions <= point, int(level) - self._positions, 0)
+        return self._value(np.tile(orders, (self._periods, 1)))
+
+    def _best_pair(self, space: Space) -> Solution:
+        def scores(pairs: Array) -> list[float]:
+            return [-self._of_pair(*pair)[COST] for pair in pairs]
+
+        work = 3e4 * (self._periods + 5) + self._work(20)
+        search, pairs = Search(space, scores, lambda x: np.full(len(x), work)), self._as_pairs()
+        starts = [pair for pair in zip(*(pairs or {}).values(), strict=True) if None not in pair]
+        peak = search.enumerated() or search.climbed([space.typical(), *starts])
+        best, free = (
+            peak.solution(self._of_pair(*peak.decision)),
+            self._value(self._best_rule)[COST],
+        )
+        return best._replace(
+            note=f"{best.note} A policy that may change by period costs {free:.7g}."
+        )
+
+    def tabulate(self, levels: Array) -> Array:
+        return self._as_table(self._up_to(np.asarray(levels)))
+
+    def nearest(self, levels: Array, table: Array) -> Array:
+        """Return for each period the level closest to the highest that the table orders up to."""
+        orders = self._of_table(table)
+        reached = np.where(orders > 0, self._positions + orders, 0).max(1)
+        return levels[np.abs(levels - reached[:, None]).argmin(1)]
+
+    @property
+    def _quick(self) -> bool:
+        """Reckoned without the demand's law, which may be too large to work out."""
+        span = len(self._process.largest_within)
+        if self._process.backorders:
+            span += round(self._periods * self.demand.law.mean)
+        return (
+            self._periods * span * max(self._process.capacity, self.demand.law.mean) <= _SEARCH_WORK
+        )
+
+    def of_levels(self, levels: Array) -> Exact:
+        return Exact(
+            lambda x: self._value(self._up_to(x)), lambda: self._optimum(levels), self._quick
+        )
+
+    def of_pairs(self, space: Space) -> Exact:
+        return Exact(
+            lambda x: self._of_pair(x["s"], x["S"]), lambda: self._best_pair(space), self._quick
+        )
+
+    def of_tables(self) -> Exact:
+        def optimum() -> Solution:
+            table = self._as_table(self._best_rule)
+            return Solution(
+                table, self._value(self._of_table(table)), "Exact, by backward induction."
+            )
+
+        return Exact(lambda table: self._value(self._of_table(table)), optimum, self._quick)

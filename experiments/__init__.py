@@ -35,4 +35,6 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    import_module("jaxsim.core.signatures").publish([found])
+    return found

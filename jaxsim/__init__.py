@@ -10,6 +10,7 @@ from jaxsim.core.errors import (
     SimulationError,
 )
 from jaxsim.core.pytree import static
+from jaxsim.core.signatures import publish as _publish
 from jaxsim.core.statistics import Estimate
 from jaxsim.engine.devices import use_all_cores
 from jaxsim.engine.evaluation import evaluate, simulate
@@ -130,3 +131,5 @@ __all__ = [
     "static",
     "use_all_cores",
 ]
+
+_publish(globals()[name] for name in __all__)

@@ -1,5 +1,6 @@
 """Who searches: the learners, and `optimize`, which runs one of them."""
 
+from jaxsim.core.signatures import publish as _publish
 from learners.contract import check
 from learners.control.interface import ControlLearner
 from learners.control.mcat import MCAT
@@ -32,3 +33,5 @@ __all__ = [
     "check",
     "optimize",
 ]
+
+_publish(globals()[name] for name in __all__)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from experiments.fitting.estimation import LEVEL, Fit
 from experiments.fitting.log import Floats, Log
 from experiments.fitting.nonparametric import Curve
-from jaxsim.engine.results import Displayed
+from jaxsim.core.display import Displayed, Grid
 from jaxsim.random.distributions import Distribution, Empirical
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class Fits(Displayed):
     def _censored(self) -> int:
         return round(self.log.units.sum()) - self.log.failures
 
-    def _rows(self) -> list[list[str]]:
+    def _grids(self) -> list[Grid]:
         rows = [["distribution", "parameters", "mean", "AIC", "above the best", "test of fit"]]
         for fit in self.fits:
             keys = fit.distribution.to_dict()
@@ -84,7 +84,7 @@ class Fits(Displayed):
             test = "too few data" if fit.p_value is None else f"p = {fit.p_value:.2g}"
             test += ", rejected" * fit.rejected
             rows.append([name, parameters, mean, f"{fit.aic:.1f}", f"{behind:.1f}", test])
-        return rows
+        return [Grid(rows)]
 
     def _footnotes(self) -> list[str]:
         keys = ", ".join(f"{k} = {_toml(v)}" for k, v in self.recommended.to_dict().items())

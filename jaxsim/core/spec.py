@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
-from inspect import Parameter, signature
+from inspect import Parameter, Signature, signature
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.signatures import Shown, readable
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +45,7 @@ Fraction = Annotated[Real, Field(gt=0, lt=1)]
 Integer = Annotated[int, BeforeValidator(_number)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
+Name = Annotated[str, Field(min_length=1, max_length=100)]
 Seed = Annotated[Whole, Field(lt=2**32)]
 
 
@@ -99,6 +101,7 @@ def settings_checker(
     fields: dict[str, Any] = {}
     for number, name in enumerate(names):  # by alias, since pydantic keeps some names for itself
         annotation = parameters[name].annotation
+        annotation = annotation.annotation if isinstance(annotation, Shown) else annotation
         kind = Any if annotation is Parameter.empty else annotation
         fields[f"setting_{number}"] = kind, Field(None, alias=name)
     model: Any = pydantic.create_model("Settings", __base__=Spec, **fields)
@@ -118,7 +121,31 @@ else:
     ModelMetaclass = type(pydantic.BaseModel)
 
 
+_INHERITED = frozenset(dir(pydantic.BaseModel))
+
+
 class _PlainErrors(ModelMetaclass):
+    """Keeps pydantic out of a user's sight, in errors and in `help`."""
+
+    def __getattribute__(cls, name: str) -> Any:
+        if name != "__signature__":
+            return super().__getattribute__(name)
+        fields = cls.model_fields.items()
+        keys = [
+            Parameter(
+                field.alias or key,
+                Parameter.KEYWORD_ONLY,
+                default=Parameter.empty if field.is_required() else field.default,
+                annotation=field.annotation,
+            )
+            for key, field in fields
+            if key not in ("model", "dist")
+        ]
+        return readable(Signature(keys))
+
+    def __dir__(cls) -> list[str]:
+        return [name for name in super().__dir__() if name[0] != "_" and name not in _INHERITED]
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         if args:
             raise InputError(f"{cls.__name__} takes keywords only: give each value as name=value")

@@ -1,6 +1,5 @@
 """The one result type of `evaluate` and `solve`, and its forms: text, JSON, table."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsim.core.display import Displayed, Grid
 from jaxsim.core.statistics import Estimate, all_equal
 from jaxsim.engine.verdicts import WORDS, Verdict, all_met
 from jaxsim.problem import Problem, show
@@ -26,28 +26,6 @@ class _OtherMetrics(dict[str, Estimate]):
 
     def __missing__(self, name: str) -> Estimate:
         return self.objective[name]
-
-
-class Displayed:
-    """Shows as a table with notes below: as text in a terminal, as HTML in a notebook."""
-
-    def _rows(self) -> list[list[str]]:
-        raise NotImplementedError
-
-    def _footnotes(self) -> list[str]:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, "", *self._footnotes()]).rstrip()
-
-    def _repr_html_(self) -> str:
-        cells = ("".join(f"<td>{html.escape(c)}</td>" for c in row) for row in self._rows())
-        table = "".join(f"<tr>{row}</tr>" for row in cells)
-        notes = "<br>".join(map(html.escape, self._footnotes()))
-        return f"<table>{table}</table><p>{notes}</p>"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -134,23 +112,57 @@ class Evaluation(Displayed):
             }
         return pd.DataFrame(coordinates | values)
 
-    def _rows(self) -> list[list[str]]:
-        """One decision with all its metrics, or a row each for the best of several."""
-        objective, names = (
-            self.problem.objective,
-            [_words(p.name) for p in self.problem.space.parts],
-        )
-        title = _words(objective.name) + (f" ({objective.unit})" if objective.unit else "")
-        if len(self.decisions) == 1:
-            whole = len(self.decisions[0]) <= _VALUES_SHOWN
-            parts = self._parts(0, _VALUES_SHOWN if whole else 6)
-            named = zip(names, parts, strict=True)
-            rows = [
-                *([name, part] for name, part in self.shown.items() or named if part),
-                [title, self._text(objective.name, self.value.at(0))],
-                *([_words(k), self._text(k, m.at(0))] for k, m in self.metrics.items()),
-            ]
-            return rows + [[str(v.constraint), WORDS[v.met]] for x in self.verdicts for v in x]
+    @property
+    def bottleneck(self) -> tuple[int, ...]:
+        """The station of a line or a network that is most often working or down, by position.
+
+        Any that cannot be told from it follow. It is of the first decision, and otherwise empty.
+        """
+        if not (self.problem.rows.flow and {"working", "down"} <= self.metrics.keys()):
+            return ()
+        working, down = (self.metrics[name].at(0) for name in ("working", "down"))
+        busy, error = working.mean + down.mean, np.hypot(working.half_width, down.half_width)
+        order = np.argsort(-busy, kind="stable")
+        near = busy[order[0]] - busy[order] <= np.hypot(error[order[0]], error[order]) + 1e-9
+        return tuple(order[near].tolist())
+
+    @property
+    def _title(self) -> str:
+        objective = self.problem.objective
+        return _words(objective.name) + (f" ({objective.unit})" if objective.unit else "")
+
+    @property
+    def _by_row(self) -> dict[str, Estimate]:
+        """The metrics with a value for each machine, station or class."""
+        shape = (len(self.problem.rows.names),)
+        return {k: m for k, m in self.metrics.items() if m.mean.shape[1:] == shape}
+
+    def _grids(self) -> list[Grid]:
+        """Return one decision with all its metrics, or a row each for the best of several."""
+        if len(self.decisions) > 1:
+            return [self._several()]
+        objective, by_row = self.problem.objective, self._by_row
+        parts = self._parts(0, _VALUES_SHOWN if len(self.decisions[0]) <= _VALUES_SHOWN else 6)
+        named = zip((_words(part.name) for part in self.problem.space.parts), parts, strict=True)
+        others = (pair for pair in self.metrics.items() if pair[0] not in by_row)
+        rows = [
+            *([name, part] for name, part in self.shown.items() or named if part),
+            [self._title, self._text(objective.name, self.value.at(0))],
+            *([_words(name), self._text(name, metric.at(0))] for name, metric in others),
+            *([str(v.constraint), WORDS[v.met]] for found in self.verdicts for v in found),
+        ]
+        if not by_row:
+            return [Grid(rows, headed=False)]
+        entries = [
+            [name, *(str(metric.at(0).at(i)) for metric in by_row.values())]
+            for i, name in enumerate(self.problem.rows.names[:_VALUES_SHOWN])
+        ]
+        headings = [self.problem.rows.kind, *map(_words, by_row)]
+        return [Grid(rows, headed=False), Grid([headings, *entries])]
+
+    def _several(self) -> Grid:
+        objective, title = self.problem.objective, self._title
+        names = [_words(part.name) for part in self.problem.space.parts]
         scalars = {k: m for k, m in self.metrics.items() if m.mean.ndim == 1}
         limited, feasible = bool(self.verdicts), self.feasible
         rows = [[*names, title, "against the first", *map(_words, scalars)]]
@@ -162,7 +174,7 @@ class Evaluation(Displayed):
             shown = {objective.name: self.value, **scalars}
             value, *metrics = (self._text(name, m.at(i)) for name, m in shown.items())
             rows.append([*self._parts(i), value, gain, *metrics, *[WORDS[feasible[i]]] * limited])
-        return rows
+        return Grid(rows)
 
     def _parts(self, row: int, most: int = 24) -> list[str]:
         """Each named part of one decision, as text."""
@@ -176,7 +188,15 @@ class Evaluation(Displayed):
         return text if exact or "±" in text else f"{text} (no spread seen)"
 
     def _footnotes(self) -> list[str]:
-        notes = list(self.notes)
+        notes, rows = list(self.notes), self.problem.rows
+        if len(self.decisions) == 1 and len(rows.names) > 1 and self.bottleneck:
+            first, *rivals = (rows.names[i] for i in self.bottleneck)
+            close = f" It cannot be told from {', '.join(rivals[:8])}." * bool(rivals)
+            notes.insert(
+                0, f"The bottleneck, most often working or down, is {rows.kind} {first}.{close}"
+            )
+        if len(self.decisions) == 1 and self._by_row and len(rows.names) > _VALUES_SHOWN:
+            notes.append(f"The first {_VALUES_SHOWN} of {len(rows.names):,} rows are shown.")
         if len(self.decisions) > _ROWS_SHOWN:
             notes.append(f"The best {_ROWS_SHOWN} of {len(self.decisions):,} are shown.")
         if self.samples is not None:

@@ -1,7 +1,7 @@
 """What a problem is: spaces, the objective, the two interfaces and policy families."""
 
 from jaxsim.problem.effort import Effort
-from jaxsim.problem.entries import Rows
+from jaxsim.problem.entries import Flow, Rows
 from jaxsim.problem.function import from_function
 from jaxsim.problem.length import Horizon, RareEvent, SteadyState
 from jaxsim.problem.objective import Constraint, Objective
@@ -48,6 +48,7 @@ __all__ = [
     "Exact",
     "Family",
     "Fault",
+    "Flow",
     "GridSimulator",
     "Heuristic",
     "Horizon",

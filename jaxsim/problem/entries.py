@@ -1,7 +1,7 @@
 """Metrics with a value for each machine, station or class, and the names of single entries."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,16 +27,36 @@ class Entry(NamedTuple):
         return jax.tree.map(lambda x: x[self.position] if np.ndim(x) else x, metrics[self.metric])
 
 
+class Flow(NamedTuple):
+    """How jobs pass between the stations of a line or a network.
+
+    Attributes:
+        links: each (from, to, share of the jobs), by position.
+        sizes: maps a decision to each station's servers and the places before it. Those are
+            infinite if unlimited, and NaN where no job waits.
+    """
+
+    links: tuple[tuple[int, int, float], ...]
+    sizes: Callable[[Any], tuple[Sequence[float], Sequence[float]]]
+
+
 class Rows(NamedTuple):
     """What the entries of a model's vector metrics stand for.
 
     Attributes:
         kind: a singular noun, such as "machine".
         names: one for each entry.
+        flow: where the entries are stations, with their shares of time among the metrics.
     """
 
     kind: str = ""
     names: tuple[str, ...] = ()
+    flow: Flow | None = None
+
+    @classmethod
+    def of(cls, kind: str, given: Iterable[str | None], flow: Flow | None = None) -> "Rows":
+        """Those without a name are numbered from 1."""
+        return cls(kind, tuple(name or str(number) for number, name in enumerate(given, 1)), flow)
 
     def entries(self, metrics: Iterable[str]) -> tuple[Entry, ...]:
         """Return those among the names of some metrics. An entry goes by name, or from 1."""

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jaxsim.core.once import Once
-from jaxsim.core.spec import Count, NonNegative, Positive, Probability, Spec
+from jaxsim.core.spec import Count, Name, NonNegative, Positive, Probability, Spec
 from jaxsim.models.airline import clock, emsr, exact, many_classes
 from jaxsim.models.airline.terms import Nesting, Terms
-from jaxsim.problem import Family, Horizon, Model, Objective, Problem, integers
+from jaxsim.problem import Family, Horizon, Model, Objective, Problem, Rows, integers
 
 MAX_REQUESTS = 20_000  # with these limits a count of bookings fits 15 bits
 MAX_LIMIT = 30_000
@@ -20,6 +20,7 @@ _FLIGHTS = 16_384  # a search takes 512 of them for each candidate
 class FareClass(Spec):
     """A passenger who cancels gets the fare back and pays the fee."""
 
+    name: Name | None = None
     fare: Positive
     share: Probability
     cancel_probability: Probability = 0
@@ -72,14 +73,15 @@ class Airline(Model):
 
     def problem(self) -> Problem:
         terms = self._terms()
-        own = _problem(terms)
+        rows = Rows.of("class", (fare_class.name for fare_class in self.classes))
+        own = _problem(terms, rows)
 
         @Once
         def standard() -> Problem:
             """The same flights, request by request, under the nesting that EMSR is made for."""
             if terms.nesting == "standard":
                 return own
-            return _problem(terms._replace(nesting="standard"), nested)
+            return _problem(terms._replace(nesting="standard"), rows, nested)
 
         nested = Family("standard_nesting_limits", lambda own, limits: standard())
         return replace(own, heuristics=emsr.heuristics(terms, standard), families=(nested,))
@@ -94,7 +96,7 @@ def _largest_event(terms: Terms) -> float:
     return float(max(*terms.fares[asks], *fees, bump)) / terms.horizon
 
 
-def _problem(terms: Terms, family: Family | None = None) -> Problem:
+def _problem(terms: Terms, rows: Rows, family: Family | None = None) -> Problem:
     name = family.name if family else "booking_limits"
     space = integers(name, [0] * len(terms.fares), terms.max_limit)
     space = space.with_remedies(upper="raise max_limit")
@@ -108,4 +110,5 @@ def _problem(terms: Terms, family: Family | None = None) -> Problem:
         wide=wide,
         exact=exact.solver(terms, space),
         family=family,
+        rows=rows,
     )

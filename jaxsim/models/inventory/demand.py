@@ -62,7 +62,7 @@ class Demand:
         return {"left": left, "short": short, "met": mean - (short - earlier), "demand": mean}
 
     def metrics(self, totals: Sums) -> dict[str, float]:
-        found = self.process.metrics(totals).items()
+        found: Any = self.process.metrics(totals).items()
         return {name: m[0] / m[1] if isinstance(m, Ratio) else m for name, m in found}
 
 

@@ -193,7 +193,7 @@ class Induction:
         work = 3e4 * (self._periods + 5) + self._work(20)
         search, pairs = Search(space, scores, lambda x: np.full(len(x), work)), self._as_pairs()
         starts = [pair for pair in zip(*(pairs or {}).values(), strict=True) if None not in pair]
-        peak = search.enumerated() or search.climbed([space.typical(), *starts])
+        peak = search.enumerated() or search.climbed(np.array([space.typical(), *starts]))
         best, free = (
             peak.solution(self._of_pair(*peak.decision)),
             self._value(self._best_rule)[COST],

@@ -131,7 +131,8 @@ class Inventory(Model):
 
     def _greatest_cost(self, horizon: int) -> float:
         """Return a bound on the cost of a replication."""
-        held, short = self.capacity - min(self._demands()), max(self._demands())
+        held = self.capacity - min(self._demands())
+        short: Any = max(self._demands())
         if self.backorders:
             short = short * np.arange(1, horizon + 1) - min(0, self.initial_stock)
         worst = np.maximum(self.holding_cost * held, self.shortage_cost * short)

@@ -1,6 +1,7 @@
 """A network of stations, as a scenario file describes it."""
 
 from collections import Counter
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxsim.events.model import nothing_to_decide, problem_of
 from jaxsim.models.network.events import PROFIT, Plant
 from jaxsim.models.network.loads import Loads
 from jaxsim.models.network.station import MAX_PLACES, SCRAP, Range, Station, ends, size_from
-from jaxsim.problem import Model, Objective, Problem, Rows, Space, integers, joint
+from jaxsim.problem import Flow, Model, Objective, Problem, Rows, Space, integers, joint
 
 MAX_STATIONS = 100
 _RELAXATIONS = 4  # in a warm-up
@@ -145,7 +146,7 @@ class Network(Model):
             events, plant.averages(self.holding_cost > 0), {}, plant.reported(), deadlocks, False
         )
         objective = Objective(PROFIT, "max", "per unit time")
-        rows = Rows("station", tuple(station.name for station in self.stations))
+        rows = self._rows(space)
         if self.pallets is not None:  # nothing can then grow for ever
             return problem_of(system, events, space, objective, rows=rows)
         loads = Loads(self.stations, space)
@@ -160,6 +161,24 @@ class Network(Model):
             stability=loads.stability(),
             rows=rows,
         )
+
+    def _rows(self, space: Space) -> Rows:
+        names = [station.name for station in self.stations]
+        links = tuple(
+            (number, names.index(name), station.routes[name])
+            for number, station in enumerate(self.stations)
+            for name in station.destinations
+        )
+        return Rows.of("station", names, Flow(links, partial(self._sizes, space)))
+
+    def _sizes(self, space: Space, decision: Any) -> tuple[list[float], list[float]]:
+        chosen, fed = dict(zip(space.labels, decision, strict=True)), self._links().any(0)
+        servers, places = (
+            [chosen.get(f"{s.name}_{key}", ends(getattr(s, key))[0]) for s in self.stations]
+            for key in ("servers", "places")
+        )
+        waits = [not s.never_starves or fed[i] for i, s in enumerate(self.stations)]
+        return servers, np.where(waits, places, np.nan).tolist()
 
     def _costs(self) -> dict[str, Any]:
         return {

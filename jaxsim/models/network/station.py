@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from jaxsim.core.spec import NonNegative, Probability, Spec, Whole, plain_errors
+from jaxsim.core.spec import Name, NonNegative, Probability, Spec, Whole, plain_errors
 from jaxsim.random.distributions import Exponential, RandomTime
 
 UNLIMITED, SCRAP = "unlimited", "scrap"
@@ -67,7 +67,7 @@ def _arrivals(given: Any) -> Any:
 class Station(Spec):
     """Like servers with one queue. A server ages only while it works, and resumes its job."""
 
-    name: str = Field(min_length=1, max_length=100)
+    name: Name
     arrivals: Annotated[Any, BeforeValidator(_arrivals)] = None
     assembles: tuple[str, ...] | None = Field(default=None, min_length=2)
     service: RandomTime

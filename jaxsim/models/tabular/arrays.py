@@ -1,6 +1,6 @@
 """From the arrays that toolboxes take to matrices [action][state][next state]."""
 
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -110,7 +110,7 @@ def _spread(key: str, given: Any, actions: int, states: int) -> NDArray[np.float
     )
 
 
-def _check_shape(key: str, given: Sized | Any, axes: list[tuple[int, str]]) -> None:
+def _check_shape(key: str, given: Any, axes: list[tuple[int, str]]) -> None:
     (size, meaning), *inner = axes
     if len(given) != size:
         parts = ["entries", "rows", "matrices"][len(inner)]

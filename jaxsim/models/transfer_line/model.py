@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from jaxsim.core.spec import NonNegative, Spec, Whole
+from jaxsim.core.spec import Name, NonNegative, Spec, Whole
 from jaxsim.models.transfer_line import clock, exact, grid, parts
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT
 from jaxsim.problem import (
     Effort,
+    Flow,
     Model,
     Objective,
     Problem,
     RareEvent,
+    Rows,
     Simulator,
     Space,
     SteadyState,
@@ -33,6 +35,7 @@ _TICK, _VISIT = 0.15, 0.25  # nanoseconds: of the clock, and of one part at one 
 class Machine(Spec):
     """It ages and fails only while it works, and resumes its part after repair."""
 
+    name: Name | None = None
     processing: RandomTime
     time_to_failure: RandomTime | None = None
     repair: RandomTime | None = None
@@ -198,6 +201,7 @@ class TransferLine(Model):
                 duration, warmup, rate / LOT, whole_blocks=True, rare_events=stoppages
             )
             step = _VISIT * LOT * len(self.machines)
+        links = tuple((number, number + 1, 1.0) for number in range(space.dimension))
         return Problem(
             simulator,
             space,
@@ -206,4 +210,9 @@ class TransferLine(Model):
             effort=Effort(step_nanoseconds=step),
             wide=wide,
             exact=exact.solver(rates, accounts, before_service, space),
+            rows=Rows.of("machine", (m.name for m in self.machines), Flow(links, _sizes)),
         )
+
+
+def _sizes(buffers: NDArray[Any]) -> tuple[list[float], list[float]]:
+    return [1] * (len(buffers) + 1), [np.nan, *buffers]

@@ -1,0 +1,69 @@
+"""Signatures that `help` can show: types by their short names, without the checks behind them."""
+
+import contextlib
+import inspect
+import types
+import typing
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+_ARRAY_LIKE = [set(get_args(getattr(x, "__value__", x))) for x in (ArrayLike, jax.typing.ArrayLike)]
+
+
+class Shown:
+    """An annotation that prints briefly."""
+
+    def __init__(self, annotation: Any) -> None:
+        self.annotation = annotation
+
+    def __repr__(self) -> str:
+        return _brief(self.annotation)
+
+
+def _brief(annotation: Any) -> str:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _brief(arguments[0])
+    if origin in (Union, types.UnionType):
+        arrays = next((members for members in _ARRAY_LIKE if members <= set(arguments)), set())
+        names = ("ArrayLike" if member in arrays else _brief(member) for member in arguments)
+        return " | ".join(dict.fromkeys(" | ".join(names).split(" | ")))
+    if origin is Literal:
+        return " | ".join(map(repr, arguments))
+    if origin is np.ndarray or getattr(origin, "__name__", "") == "NDArray":
+        return "ndarray"
+    if origin is not None and _brief(origin) != "Callable" and arguments:
+        return f"{_brief(origin)}[{', '.join(map(_brief, arguments))}]"
+    special = {None: "None", type(None): "None", Ellipsis: "..."}
+    if isinstance(annotation, str | typing.ForwardRef):
+        return getattr(annotation, "__forward_arg__", annotation)
+    name = special.get(annotation) or getattr(origin or annotation, "__name__", "Any")
+    return name.rpartition(".")[2]
+
+
+def readable(signature: inspect.Signature) -> inspect.Signature:
+    def shown(annotation: Any) -> Any:
+        as_it_is = annotation is signature.empty or isinstance(annotation, Shown)
+        return annotation if as_it_is else Shown(annotation)
+
+    parameters = [p.replace(annotation=shown(p.annotation)) for p in signature.parameters.values()]
+    return inspect.Signature(parameters, return_annotation=shown(signature.return_annotation))
+
+
+def publish(things: Iterable[Any]) -> None:
+    """Give readable signatures to functions, and to the methods of classes and of their bases."""
+    for thing in things:
+        if inspect.isclass(thing):
+            package = thing.__module__.partition(".")[0]
+            bases = (
+                b for b in thing.__mro__ if b.__module__.partition(".")[0] in (package, "jaxsim")
+            )
+            members = [member for base in bases for member in vars(base).values()]
+            publish(getattr(m, "__func__", m) for m in members if not inspect.isclass(m))
+        elif inspect.isfunction(thing) and not hasattr(thing, "__signature__"):
+            with contextlib.suppress(ValueError):
+                vars(thing)["__signature__"] = readable(inspect.signature(thing))

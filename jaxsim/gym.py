@@ -27,17 +27,30 @@ except ModuleNotFoundError as error:
 
 
 class Environment(gymnasium.Env[Any, Any]):
-    """A decision process, one decision epoch a step.
+    """A decision process as a Gymnasium environment, with one decision epoch per step.
 
-    A finite horizon ends as `terminated`; a system that runs for ever is only `truncated`. An
-    action that is not allowed is replaced by the first that is. `info` holds the `duration` of
-    the step, the `action` that was taken, and the `action_mask` of the new state.
+    Import it from `jaxsim.gym`; it needs the `gym` extra. A finite horizon ends as `terminated`,
+    and a steady-state system is only `truncated`. An action that is not allowed is replaced by
+    the first that is. `info` holds the `duration` of the step, the `action` that was taken, and
+    the `action_mask` of the new state.
 
     Args:
-        observe: "cell" numbers the state, "features" is a vector. By default the cell, if the
-            process has a table.
-        max_steps: truncate there. By default after the steps of one replication of the problem,
-            and never for a bare process.
+        model: a `DecisionProcess`, or a problem or a shipped model that has one.
+        observe: "cell" gives the state's index in the table, and "features" a vector. By default
+            the cell, if the process has a table.
+        max_steps: the steps after which an episode is truncated. By default those of one
+            replication of the problem, and no limit for a bare process.
+
+    Examples:
+        >>> from jaxsim.gym import Environment
+        >>> shop = jaxsim.Inventory(
+        ...     horizon=1, capacity=5, demand=2, holding_cost=1, shortage_cost=4
+        ... )
+        >>> environment = Environment(shop)
+        >>> observation, info = environment.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = environment.step(3)
+        >>> reward, terminated
+        (-1.0, True)
     """
 
     @checked
@@ -79,6 +92,7 @@ class Environment(gymnasium.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and return the first observation and its `info`."""
         super().reset(seed=seed)
         self._key = self.np_random.integers(2**32, size=2, dtype=np.uint32)
         self._state, seen = _start(self._process, self._key, self._by_cell)
@@ -86,6 +100,7 @@ class Environment(gymnasium.Env[Any, Any]):
         return self._see(*seen)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take an action, and return (observation, reward, terminated, truncated, info)."""
         if not self._running:
             raise gymnasium.error.ResetNeeded("no episode is running: call reset first")
         if not self.action_space.contains(action):

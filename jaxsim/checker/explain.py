@@ -20,10 +20,24 @@ from jaxsim.random.stream import Purpose, root_key
 
 
 def check(model: Model | Problem) -> None:
-    """Raise an `InputError` that explains the first mistake in a model, if it finds one.
+    """Run a model briefly, and raise an error that explains its first mistake.
 
     It traces each method, then runs the least, the middle and the greatest decision for up to
     2,048 steps. A problem from a plain function is called twice, with the same seed.
+
+    Args:
+        model: a `Problem` of your own, or a shipped model.
+
+    Raises:
+        InputError: with the mistake and its remedy.
+
+    Examples:
+        >>> class Unfinished(jaxsim.Simulator):
+        ...     pass
+        >>> space, objective = jaxsim.reals("x", 0, 1), jaxsim.Objective("cost", "min")
+        >>> jaxsim.check(jaxsim.Problem(Unfinished(), space, objective, jaxsim.Horizon(1)))
+        Traceback (most recent call last):
+        jaxsim.core.errors.InputError: `init` is missing: define it
     """
     problem = as_problem(model)
     space, key = problem.space, root_key(0, Purpose.SEARCH)

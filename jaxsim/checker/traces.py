@@ -115,7 +115,7 @@ def as_floats(sums: Any) -> Any:
 
 
 def _check_randomness(method: str, call: Callable[[], Any]) -> None:
-    """Numbers drawn outside the stream are frozen into the program, so two traces differ."""
+    """Detect numbers drawn outside the stream, which make two traces of the program differ."""
 
     def frozen(program: Any) -> list[bytes]:
         inputs = [var for equation in program.eqns for var in equation.invars]

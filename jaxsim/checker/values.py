@@ -22,7 +22,7 @@ _REPLICATIONS = 4
 
 
 def check_values(problem: Problem, decisions: NDArray[Any], key: Array) -> None:
-    """Each finding is a message, with a flag for each step or one for the end."""
+    """Run the decisions briefly, and raise an error for the first mistake that shows."""
     block, length, _ = schedule(problem, decisions, None, None)
     blocks = min(length.blocks, max(1, _MAX_STEPS // block))
     name = problem.objective.name
@@ -86,7 +86,7 @@ def _not_finite(tree: Any) -> Array:
 
 
 def _not_numbers(before: Any, after: Any, sums: Mapping[str, Any]) -> dict[str, Array]:
-    """A state may hold infinity, as the time to an event that never comes; a sum may not."""
+    """Flag NaN in a state, and NaN or infinity in a sum. A state's time may be infinite."""
     remedy = "look for 0/0, 0 × inf, or the log or root of a negative number"
     flags = {f"the sum {k!r} is NaN or infinite: {remedy}": _not_finite(v) for k, v in sums.items()}
     for (path, old), new in zip(

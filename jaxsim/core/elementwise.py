@@ -11,7 +11,7 @@ from jax import Array
 
 
 def larger(a: Any, b: Any) -> Array:
-    """One instruction, where `jnp.maximum` takes several to pass a NaN on."""
+    """Return the maximum in one instruction; `jnp.maximum` takes several to propagate NaN."""
     return jnp.where(a > b, a, b)
 
 
@@ -20,7 +20,7 @@ def smaller(a: Any, b: Any) -> Array:
 
 
 def pick(options: Sequence[Any], index: Array) -> Array:
-    """`options[index]` as a chain of selections, which vectorises. The ends extend outwards."""
+    """Return `options[index]`, clamped, as a chain of selections, which vectorises."""
     picked = options[0]
     for position, option in enumerate(options[1:], 1):
         picked = jnp.where(index >= position, option, picked)
@@ -28,7 +28,7 @@ def pick(options: Sequence[Any], index: Array) -> Array:
 
 
 def looked_up(table: Any, index: Array) -> Array:
-    """`table[index]` for an index that is known to be in range. A list is of int32."""
+    """Return `table[index]` for an index that is known to be in range. A list is of int32."""
     table = jnp.asarray(table, None if isinstance(table, Array) else _narrow(table))
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

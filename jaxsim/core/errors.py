@@ -16,15 +16,24 @@ _LIBRARIES = (
 
 
 class InputError(ValueError):
-    """Bad input, refused on the host before anything is compiled."""
+    """The input is invalid, and the message names the remedy.
+
+    It is a `ValueError`, raised on the host before anything is compiled.
+    """
 
 
 class NoExactSolution(InputError):
-    """The model has no exact solver for these parameters, or the problem is too large for it."""
+    """The model has no exact solver for these parameters, or the problem is too large for it.
+
+    It is the `InputError` that `solve` raises.
+    """
 
 
 class SimulationError(RuntimeError):
-    """A fault inside a compiled simulation, raised once the simulation has ended."""
+    """A fault, such as NaN or an overflow, occurred inside a simulation.
+
+    It is a `RuntimeError`, raised once the simulation has ended.
+    """
 
 
 class IntervalWarning(UserWarning):
@@ -32,7 +41,10 @@ class IntervalWarning(UserWarning):
 
 
 class DriftWarning(IntervalWarning):
-    """The system had not forgotten its start, so the warm-up was too short."""
+    """The run is too short to forget its initial state, so the estimate may be biased.
+
+    Either the two halves of the measured period disagree, or the model knows its mixing time.
+    """
 
 
 class NoVarianceWarning(IntervalWarning):
@@ -40,11 +52,11 @@ class NoVarianceWarning(IntervalWarning):
 
 
 class RareEventWarning(IntervalWarning):
-    """The value hangs on events that the replications met too seldom, or not at all."""
+    """The estimate depends on events that occurred too seldom in the replications, or never."""
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one if any is near."""
+    """Return the error for a name that is not among `known`, suggesting the nearest one."""
     options = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), options, n=1)
     if nearest:

@@ -15,7 +15,7 @@ def wrap_key(words: Array) -> Array:
 
 
 def key_words(keys: Array) -> tuple[Array, Array]:
-    """The two 32-bit words of each key, as two arrays of the keys' shape."""
+    """Return the two 32-bit words of each key, as two arrays of the keys' shape."""
     words = jax.random.key_data(keys)
     return words[..., 0], words[..., 1]
 
@@ -31,7 +31,7 @@ def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 
 
 def threefry_words(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
-    """The same for a key that is given as its two words."""
+    """Apply Threefry-2x32 to a key that is given as its two words."""
     schedule = (first, second, first ^ second ^ 0x1BD11BDA)
     x, y = first, second + counter
     for group in range(1, 6):
@@ -55,6 +55,6 @@ def as_uniform(bits: Array) -> Array:
 
 
 def uniforms(key: Array, *shape: int) -> Array:
-    """An array of uniforms. `jax.random` takes seconds to compile for one with a short axis."""
+    """Draw an array of uniforms. `jax.random` takes seconds to compile one with a short axis."""
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return as_uniform(threefry(key, counters)[0])

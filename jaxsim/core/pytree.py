@@ -11,7 +11,23 @@ _REGISTERING = threading.Lock()
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as a size or a switch: a new value recompiles. Other fields are traced."""
+    """Mark a field of a simulator or a decision process as a size or a switch.
+
+    A new value of a static field recompiles. Other fields are traced, and do not.
+
+    Args:
+        **options: those of `dataclasses.field`, such as `default`.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Shop(jaxsim.Simulator):
+        ...     arrival_rate: float
+        ...     servers: int = jaxsim.static(default=2)
+        >>> jax.tree.leaves(Shop(arrival_rate=1.5))
+        [1.5]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -31,4 +47,5 @@ class Pytree:
         return super().__new__(cls)
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

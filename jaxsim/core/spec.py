@@ -76,7 +76,7 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 
 def checked(function: Callable[P, T]) -> Callable[P, T]:
-    """Hold a function's keyword-only arguments to their annotations."""
+    """Validate a function's keyword-only arguments against their annotations."""
     check, names = settings_checker(function, "argument"), settings_of(function)
 
     @wraps(function)
@@ -88,7 +88,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def settings_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """The keyword-only parameters of `function`, with their defaults."""
+    """Return the keyword-only parameters of `function`, with their defaults."""
     parameters = signature(function).parameters.values()
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
@@ -96,7 +96,7 @@ def settings_of(function: Callable[..., Any]) -> dict[str, Any]:
 def settings_checker(
     function: Callable[..., Any], called: str
 ) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
-    """A function that checks and converts values for the keyword-only parameters of another."""
+    """Return a function that validates values for the keyword-only parameters of another."""
     parameters, names = signature(function).parameters, list(settings_of(function))
     fields: dict[str, Any] = {}
     for number, name in enumerate(names):  # by alias, since pydantic keeps some names for itself
@@ -174,9 +174,9 @@ class Spec(pydantic.BaseModel, metaclass=_PlainErrors):
         return given
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys as a scenario file holds them."""
+        """Return the keys and their values, as a scenario file holds them."""
         return self.model_dump(mode="json", exclude_none=True, serialize_as_any=True)
 
     def replace(self: T, **changes: Any) -> T:
-        """A checked copy with some keys changed."""
+        """Return a validated copy with some keys changed."""
         return type(self)(**{**self.to_dict(), **changes})  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""Estimates with 95% intervals."""
+"""Estimates with 95% confidence intervals."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,19 @@ from scipy import special
 
 
 class Estimate(NamedTuple):
-    """A mean and its 95% interval. All three are equal for an exact value."""
+    """A mean with its 95% confidence interval.
+
+    The three fields are numbers, or arrays of one shape. They are equal for an exact value.
+
+    Attributes:
+        mean: the point estimate.
+        low: the lower end of the confidence interval.
+        high: the upper end.
+
+    Examples:
+        >>> print(jaxsim.Estimate.of([9.0, 10.0, 11.0]))
+        10.0 ± 2.5
+    """
 
     mean: Any
     low: Any
@@ -16,14 +28,14 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, samples: ArrayLike, axis: int = -1) -> "Estimate":
-        """Student's interval from independent samples along `axis`."""
+        """Return the mean and Student's t confidence interval of independent samples on `axis`."""
         mean, error = mean_and_error(samples, axis)
         half_width = special.stdtrit(np.shape(samples)[axis] - 1, 0.975) * error
         return cls(mean, mean - half_width, mean + half_width)
 
     @classmethod
     def over_runs(cls, samples: NDArray[Any]) -> "Estimate":
-        """The mean of samples [runs, replications], with the error of both axes.
+        """Return the mean of samples [macroreplications, replications], with both axes' error.
 
         The runs share their replications, so the spread between runs alone would miss the noise
         of the scoring, and would be zero where they all agree.
@@ -35,17 +47,19 @@ class Estimate(NamedTuple):
 
     @property
     def half_width(self) -> Any:
+        """Half the width of the confidence interval."""
         return (self.high - self.low) / 2
 
     def at(self, index: Any) -> "Estimate":
-        """The estimate of one candidate, or of a slice of them."""
+        """Return the estimate of one decision, or of a slice of them."""
         return Estimate(*(part[index] for part in self))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return `mean`, `low` and `high` as plain numbers or lists."""
         return {name: np.asarray(part).tolist() for name, part in self._asdict().items()}
 
     def __str__(self) -> str:
-        """The mean ± the half width, to the digits that the interval supports."""
+        """Return the mean ± the half width, to the digits that the half width supports."""
         if np.ndim(self.mean) > 0:
             return ", ".join(str(self.at(i)) for i in range(len(self.mean)))
         if not self.half_width > 1e-7 * abs(self.mean):
@@ -55,24 +69,24 @@ class Estimate(NamedTuple):
 
 
 def mean_and_error(samples: ArrayLike, axis: int = -1) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The mean and its standard error, summed in float64."""
+    """Return the mean and its standard error, summed in float64."""
     values = np.asarray(samples)
     spread = values.std(axis, ddof=1, dtype=float)
     return values.mean(axis, dtype=float), spread / np.sqrt(values.shape[axis])
 
 
 def all_equal(samples: NDArray[Any]) -> NDArray[np.bool_]:
-    """Whether the samples along the last axis differ by no more than float32's rounding."""
+    """Return whether the samples along the last axis differ only by float32's rounding."""
     return np.ptp(samples, axis=-1) <= 2.0**-22 * abs(samples).max(-1)
 
 
 def rarest_seen(replications: int, confidence: float = 0.95) -> int:
-    """The N for which an event of 1 in N shows in so many replications, with that confidence."""
+    """Return the largest N for which a 1-in-N event occurs in the replications, at `confidence`."""
     return max(1, int(1 / -np.expm1(np.log1p(-confidence) / replications)))
 
 
 def linearise(numerator: NDArray[Any], denominator: NDArray[Any], axis: int) -> NDArray[Any]:
-    """Samples whose mean is the ratio of the sums and whose spread is its error (delta method).
+    """Return samples with the mean and the error of the ratio of sums, by the delta method.
 
     A ratio of nothing to nothing, such as the share served of no demand, is 0.
     """

@@ -35,6 +35,6 @@ class Total(NamedTuple):
         return Total(self.value - amount, None) if self.error is None else self.plus(-amount)
 
     def restarted(self, condition: Array, value: Array | float) -> "Total":
-        """A new sum from `value` where `condition` holds, and this one elsewhere."""
+        """Return a new sum from `value` where `condition` holds, and this one elsewhere."""
         error = None if self.error is None else jnp.where(condition, 0, self.error)
         return Total(jnp.where(condition, value, self.value), error)

@@ -33,7 +33,7 @@ class Engine:
     warmup: float | None = None
     memory: int | None = None  # bytes for simulations in flight; by default the hardware's
     hardware: Hardware = field(default_factory=lambda: hardware.local())
-    share: float = 1.0  # of a steady state's duration and warm-up that is run
+    share: float = 1.0  # the share of a steady-state duration and warm-up that is run
     usual: Batch | None = None  # the one layout of all batches whose sizes vary
 
     @cached_property
@@ -44,12 +44,12 @@ class Engine:
 
     @property
     def effort(self) -> Effort:
-        """The problem's own, widened to fill an accelerator that can run it."""
+        """The problem's effort, scaled up to fill an accelerator if one can run it."""
         return self.problem.effort.widened(self._breadth)
 
     @cached_property
     def budget(self) -> int:
-        """The replications of a default search: those declared, or else what the work allows."""
+        """The replications of a default search: as declared, or as many as a few seconds allow."""
         if self.problem.effort.budget or not self.evaluator.vectorised:
             return self._breadth * self.problem.budget
         return self._breadth * work.default_budget(self.problem, self.seconds_each())
@@ -61,7 +61,7 @@ class Engine:
     def seconds_each(self, *, alone: bool = False) -> float:
         """Estimate a replication's time on two cores: in a search, or for one decision `alone`."""
         typical = self.problem.space.middle()[None]
-        self.evaluator.result_bytes(self.schedule(typical).block)  # a mistake gets its advice here
+        self.evaluator.result_bytes(self.schedule(typical).block)  # explains a faulty model
         return work.seconds_each(self.problem, self.steps(typical), alone=alone)
 
     def schedule(self, decisions: NDArray[Any]) -> Schedule:
@@ -90,7 +90,7 @@ class Engine:
         return max(1, round(float(pilot["steps"].mean())))
 
     def transient(self, decisions: NDArray[Any]) -> NDArray[np.float64]:
-        """The bias of each decision's objective from a run's finite length; NaN if unknown."""
+        """Return each decision's bias from the finite run length, or NaN if it is unknown."""
         exact = self.problem.exact
         if exact is None or exact.transient is None:
             return np.full(len(decisions), np.nan)
@@ -99,7 +99,7 @@ class Engine:
 
     @property
     def largest_event(self) -> float | None:
-        """The most that one event can change the objective of a replication, if that is known."""
+        """The most that one event can change a replication's objective, if that is known."""
         objective, length = self.problem.objective, self.problem.length
         if objective.name in self.problem.certain:
             return 0.0
@@ -183,7 +183,7 @@ class Engine:
         return self.measure(decisions, keys, replications, [name], counted)[name]
 
     def gradient(self, decisions: NDArray[Any], keys: Array, replications: range) -> NDArray[Any]:
-        """The pathwise gradient of the mean objective, [groups, candidates, dimension]."""
+        """Return the pathwise gradient of the mean objective, [groups, candidates, dimension]."""
         metrics = self.run(decisions, keys, replications, "gradient").metrics
         value, slope = jax.tree.map(
             lambda x: x.mean(2, dtype=float),

@@ -1,4 +1,4 @@
-"""Which rows of a batch each call runs, and the way back from rows to candidates.
+"""Assigning the rows of a batch to compiled calls, and mapping the results back to candidates.
 
 This is index arithmetic alone. The candidates of a group are cut into *chunks* of the layout's
 width, and rows are numbered by group, then chunk, then replication.
@@ -19,7 +19,10 @@ Indices = NDArray[np.intp]
 
 
 class Call(NamedTuple):
-    """Arrays are [devices × tiles, rows]. Past the end of the batch, the last row is repeated."""
+    """The rows that one compiled call runs, as arrays [devices × tiles, rows].
+
+    Past the end of the batch, the last row is repeated.
+    """
 
     row: Indices
     real: NDArray[np.bool_]
@@ -43,7 +46,7 @@ class Calls:
 
     @property
     def _shape(self) -> tuple[int, int, int]:
-        """The rows of a wide tile share their candidates, so it may need spare replications."""
+        """The groups, chunks and replications, with replications padded to fill a wide tile."""
         multiple = self.layout.rows_per_tile if self.layout.wide else 1
         replications = math.ceil(self.batch.replications / multiple) * multiple
         return self.batch.groups, len(self.chunks), replications
@@ -54,7 +57,7 @@ class Calls:
 
     @cached_property
     def _slots(self) -> Indices:
-        """Tiles go to the devices in turn, so that a call that is not full still uses them all."""
+        """Each slot's row. Tiles go to devices in turn, so a partly full call uses them all."""
         devices, tiles, rows = len(self.layout.devices), *self.layout[1:3]
         in_turn = np.arange(devices * tiles * rows).reshape(tiles, devices, rows)
         return in_turn.swapaxes(0, 1).reshape(-1, rows)
@@ -68,7 +71,7 @@ class Calls:
             yield Call(row, real, group, chunk, replication, math.ceil(real.sum() / rows_per_turn))
 
     def arrange(self, by_row: NDArray[Any]) -> NDArray[Any]:
-        """[rows, width, …] as [groups, candidates, replications, …], without the padding."""
+        """Reshape [rows, width, …] to [groups, candidates, replications, …], without padding."""
         groups, _, replications = self._shape
         by_chunk = by_row.reshape(*self._shape, *by_row.shape[1:]).swapaxes(2, 3)
         padded = by_chunk.reshape(groups, self.chunks.size, replications, *by_row.shape[2:])

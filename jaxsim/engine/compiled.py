@@ -117,7 +117,7 @@ class CompiledEvaluator:
 
 @partial(jax.jit, static_argnames="block")
 def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]:
-    """Only ever traced: the arrays that a lane holds while it runs, and those it returns."""
+    """Return the arrays that a lane holds and returns. It is only traced, to measure memory."""
     key = jax.random.key(0, impl=GENERATOR)
     state = simulator.init(decision, Stream(key))
     outcome = replicate(simulator, decision, key, None, Length(1, 1, 0), block)
@@ -139,7 +139,7 @@ def _ahead(calls: Iterable[T]) -> Iterator[T]:
 
 
 def _collect(parts: Iterable[tuple[Call, Outcome]], rows: int, progress: Progress | None) -> Any:
-    """The outcomes of all calls on the host, with every leaf as [rows, candidates, …]."""
+    """Fetch the outcomes of all calls to the host, with every leaf as [rows, candidates, …]."""
     results, done = None, 0
     for call, part in parts:
         if results is None:

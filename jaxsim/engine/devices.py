@@ -18,11 +18,17 @@ _FLAGS = {"--xla_cpu_prefer_vector_width": "512", "--xla_backend_extra_options":
 
 
 def use_all_cores(cores: int | None = None) -> None:
-    """Give JAX one CPU device a core, and the compiler flags that make simulators fast.
+    """Give JAX one CPU device per core, and the compiler flags that make simulators fast.
 
-    A container's CPU quota counts as the number of cores, where it is the smaller. Call this
-    before the first JAX computation. Whatever `XLA_FLAGS` or `jax_num_cpu_devices` already says
-    is kept.
+    Call it before the first JAX computation; importing the library changes no setting. Whatever
+    `XLA_FLAGS` or `jax_num_cpu_devices` already says is kept.
+
+    Args:
+        cores: the number of devices. By default the number of cores, or a container's CPU quota
+            if that is smaller.
+
+    Examples:
+        >>> jaxsim.use_all_cores()  # doctest: +SKIP
     """
     flags = os.environ.get("XLA_FLAGS", "")
     missing = [f"{name}={value}" for name, value in _FLAGS.items() if name not in flags]
@@ -42,13 +48,13 @@ def use_all_cores(cores: int | None = None) -> None:
 
 @cache
 def available_cores() -> int:
-    """The cores that this process may run on, or fewer under a container's CPU quota."""
+    """Return how many cores this process may use, within any container's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.ceil(min(cores or 1, cpu_quota())))
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
-    """The cores' worth of time that Linux's control groups allow this process; else infinity.
+    """Return the CPU quota of this process's Linux control groups in cores, or infinity.
 
     A limit may be set on the process's own group or on any above it. A container sees its own
     group at the top of the tree, whatever path it is told.

@@ -15,7 +15,7 @@ from jaxsim.engine.evaluator import samples_of
 from jaxsim.engine.replication import Outcome
 from jaxsim.problem import RareEvent, Ratio, SteadyState, show
 
-_FALSE_DRIFT = 1e-5  # the chance that an evaluation warns although nothing drifts
+_FALSE_ALARM_RATE = 1e-5  # the chance that an evaluation warns although nothing drifts
 _ROUNDING = 1e-4  # a share of a value that is not worth a warning
 _LONGEST_WARMUP = 1e10  # steps that a remedy may name
 _FEW, _ENOUGH = 5, 100  # occurrences of an event in all replications together
@@ -26,7 +26,7 @@ _MODEL_CHECKS, _SAMPLE_CHECKS = 3, 20  # of the best decisions
 def drifting(outcome: Outcome, replications: int, decisions: int) -> list[str]:
     """Return the rates whose first half differs from the whole by more than chance and rounding."""
     tests = decisions * max(1, len(outcome.first_half))
-    critical = -special.stdtrit(replications - 1, _FALSE_DRIFT / 2 / tests)
+    critical = -special.stdtrit(replications - 1, _FALSE_ALARM_RATE / 2 / tests)
     names = []
     for name, early in outcome.first_half.items():
         if isinstance(early, Ratio):
@@ -44,7 +44,7 @@ def doubts(
     value: Estimate,
     drifts: list[str],
 ) -> list[Warning]:
-    """Return warnings about an evaluation's intervals. Of related ones, the best informed."""
+    """Return warnings about the confidence intervals, keeping the most specific of related ones."""
     order = np.argsort(-engine.problem.objective.sign * value.mean)  # the best are checked first
     best, ranked = decisions[order], value.at(order)
     found = (
@@ -76,7 +76,7 @@ def _drift(engine: Engine, decisions: NDArray[Any], names: list[str]) -> DriftWa
 def _rare_event(
     engine: Engine, decisions: NDArray[Any], value: Estimate, replications: int
 ) -> RareEventWarning | None:
-    """Ask the model what these runs may have missed, or not yet have settled into."""
+    """Warn of a rare event that the model says these runs may have missed or not settled into."""
     length = engine.problem.length
     if not isinstance(length, SteadyState) or length.rare_events is None:
         return None
@@ -126,7 +126,10 @@ def _outlier(decisions: NDArray[Any], samples: NDArray[Any]) -> RareEventWarning
 
 
 def _transient(engine: Engine, decisions: NDArray[Any], value: Estimate) -> DriftWarning | None:
-    """A bias of a quarter of the half width takes the coverage from 95% to 92%."""
+    """Warn if the known initial bias exceeds a quarter of the half width.
+
+    Such a bias takes the coverage from 95% to 92%.
+    """
     harmless = value.half_width / 4 + _ROUNDING * abs(value.mean) + 1e-12
     bias = engine.transient(decisions)
     if not (biased := abs(bias) > harmless).any():

@@ -46,18 +46,33 @@ def evaluate(
     memory: Count | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
-    """Simulate one decision or many, and estimate each metric with a 95% interval.
+    """Estimate the objective and the other metrics of each decision by simulation.
 
     Args:
-        decisions: shape [N, D], or [D] for one. A space of a single decision needs none.
-        replications: of each decision. This and the next two default to the model's own.
-        duration: the measured time of one replication, at the model's usual pace of steps. The
-            result states the time that they took.
+        model: a shipped model or a `Problem`.
+        decisions: shape [N, D], or [D] for a single decision; on a joint space, dicts will do.
+            A space with only one decision needs none.
+        replications: independent replications per decision, R. This and the next two default to
+            the model's own.
+        duration: the measured time of one replication, at the model's usual rate of steps. The
+            result states the time that those steps took.
         warmup: the time simulated and discarded before that.
-        noise: "shared" runs every decision on the same random numbers, which is faster and
-            sharpens differences.
-        memory: a cap in bytes on simulations in flight and results not yet reduced. By
-            default 512 MiB, or a quarter of an accelerator's memory.
+        seed: the seed of all random numbers.
+        noise: "shared" runs every decision on common random numbers, which is faster and sharpens
+            differences. "independent" gives each decision its own.
+        memory: a cap in bytes on running simulations and on results not yet reduced. By default
+            512 MiB, or a quarter of an accelerator's memory.
+        progress: a function that is called with the share of the work done.
+
+    Returns:
+        An `Evaluation`. `value.mean`, `.low` and `.high` have shape [N] and give a 95% confidence
+        interval.
+
+    Examples:
+        >>> stall = jaxsim.Classic(name="cntnews")
+        >>> result = jaxsim.evaluate(stall, [[0.1], [0.2], [0.3]], replications=200)
+        >>> result.value.mean.shape, result.samples.shape
+        ((3,), (3, 200))
     """
     problem = as_problem(model)
     rows = problem.space.only() if decisions is None else problem.space.check(decisions)
@@ -149,7 +164,7 @@ def compiling(engine: Engine, plans: Sequence[Plan], replications: int) -> Itera
 
 
 def _run_length(problem: Problem, plan: Schedule, denominators: list[float]) -> dict[str, Any]:
-    """The length that a replication had. Its times are means over decisions and replications.
+    """Return a replication's length, with its times averaged over decisions and replications.
 
     A run is a number of steps, so its time may depend on the decision.
     """
@@ -173,7 +188,7 @@ def _within(progress: Progress, first: int, count: int, total: int) -> Progress:
 
 
 def _independent_keys(key: Array, decisions: NDArray[Any]) -> Array:
-    """A key for each decision that depends on its values, not on its place in the list."""
+    """Return one key per decision, which depends on its values and not on its position."""
     seen: Counter[int] = Counter()
     labels = []
     for decision in decisions.astype(np.float32):
@@ -191,10 +206,25 @@ def simulate(
     duration: float | None = None,
     warmup: float | None = None,
 ) -> dict[str, Array]:
-    """The metrics of one replication, as a pure function for `jit`, `vmap`, `scan` and `grad`.
+    """Simulate one replication, as a pure function for `jit`, `vmap`, `scan` and `grad`.
 
-    The decision is not checked, and a fault shows as NaN. The default warm-up is that of the
-    largest decision.
+    The decision is not checked, and a fault shows as NaN.
+
+    Args:
+        model: a shipped model or a `Problem`.
+        decision: shape [D], or a dict on a joint space.
+        key: a JAX random key. The same key gives two decisions common random numbers.
+        duration: the measured time of a steady-state replication; by default the model's.
+        warmup: the time discarded before that; by default the warm-up of the largest decision.
+
+    Returns:
+        The metrics of the replication by name, the objective among them.
+
+    Examples:
+        >>> stall = jaxsim.Classic(name="cntnews")
+        >>> keys = jax.random.split(jax.random.key(0), 8)
+        >>> jax.vmap(lambda key: jaxsim.simulate(stall, [0.2], key))(keys)["profit"].shape
+        (8,)
     """
     problem = as_problem(model)
     space = problem.space

@@ -1,4 +1,4 @@
-"""What the engine asks of whoever runs the replications, and how it reads the answer."""
+"""The interface between the engine and the evaluators that run its replications."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol
@@ -28,7 +28,7 @@ class Request(NamedTuple):
     decisions: NDArray[Any]  # [groups, candidates, dimension]
     keys: Array  # [groups]: the candidates of a group share its streams
     replications: range
-    counted: NDArray[Any]  # [groups]: the candidates after so many are padding
+    counted: NDArray[Any]  # [groups]: the number of real candidates; the rest are padding
     output: Output
     schedule: Schedule
     shape: Batch  # the batch to lay out for, which many requests may share
@@ -51,7 +51,7 @@ class Evaluator(Protocol):
 
 
 def samples_of(metric: Any) -> NDArray[Any]:
-    """A metric from `Engine.run` as independent samples along axis 2."""
+    """Return a metric from `Engine.run` as independent samples along axis 2."""
     if not isinstance(metric, Ratio):
         return metric
     numerator, denominator = map(np.asarray, metric)

@@ -1,4 +1,4 @@
-"""The evaluator of plain Python functions: one call a replication, one call at a time."""
+"""The evaluator of plain Python functions, which makes one call per replication, in sequence."""
 
 import math
 import reprlib
@@ -19,7 +19,7 @@ _ONE_AT_A_TIME = threading.RLock()  # for all functions, since they may seed a g
 
 
 class FunctionEvaluator:
-    """It remembers its results, since searches come back to the same decisions."""
+    """Calls a plain function and caches its results, since searches revisit decisions."""
 
     vectorised = False
     remedy_for_no_spread = (
@@ -84,11 +84,11 @@ class FunctionEvaluator:
 
 
 def _number(result: Any) -> float:
-    """NaN, unless the result is a single number."""
+    """Return the result as a float, or NaN unless it is a single number."""
     value = np.asarray(None if isinstance(result, tuple | list) else result)
     return value.item() if value.size == 1 and value.dtype.kind in "biuf" else math.nan
 
 
 def _seed(*words: int) -> int:
-    """Hashed, so that a function may take `seed + 1` for a second stream."""
+    """Return a replication's seed, hashed so that `seed + 1` can serve as a second stream."""
     return int(np.random.SeedSequence([*map(int, words)]).generate_state(1)[0] >> 1)

@@ -34,7 +34,7 @@ class Hardware(NamedTuple):
 
 
 def local() -> Hardware:
-    """This process's devices. More CPU devices than cores would only take turns, so are unused."""
+    """Return this process's devices, leaving out any CPU devices beyond the number of cores."""
     devices = tuple(jax.local_devices())
     if devices[0].platform == "cpu":
         return Hardware(devices[: available_cores()])

@@ -19,7 +19,7 @@ _NO_DECISION: Any = np.zeros(0, np.int32)
 
 
 def advance(simulator: Simulator, states: Any, keys: Array, blocks: range) -> tuple[Any, Sums]:
-    """Run each lane through `blocks` of its own noise, over all devices.
+    """Run each lane through `blocks` of its own random numbers, over all devices.
 
     Returns the states and the sums over those blocks, on the host, with the lanes first.
     """

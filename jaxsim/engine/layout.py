@@ -13,16 +13,16 @@ from jaxsim.problem import GridSimulator, Horizon, Problem, Simulator
 
 _CPU_LANES = 1024
 _ACCELERATOR_LANES = 1 << 18
-_LEAST_LANES = 64  # that are worth waking another device for
+_LEAST_LANES = 64  # the fewest lanes that justify another device
 _WIDE_FROM, _WIDE_LEAST = 24, 128  # from so many candidates, a padded wide tile is the faster
 _GRID_LANES, _GRID_CANDIDATES = 2048, 256  # more would share the noise, but leave the last cache
 _GRID_LEAST = 128  # lanes, from which padding to a grid's vectors pays
 _VECTORS = 32  # lanes, below which a step with the lanes last is hardly quicker
-_SHORT_TILES = 64  # a finite horizon is over so soon that one tile would not pay for a dispatch
+_SHORT_TILES = 64  # per call: one short terminating tile would not repay a dispatch
 
 
 class Batch(NamedTuple):
-    """What is asked for. Each group has its own candidates, which share its noise."""
+    """The size of a request. Each group's candidates run on common random numbers."""
 
     groups: int
     candidates: int
@@ -66,7 +66,7 @@ def usual_batch(problem: Problem, candidates: int, replications: int) -> Batch:
 def choose_layout(
     problem: Problem, batch: Batch, lanes: int, hardware: Hardware
 ) -> tuple[Simulator, Layout]:
-    """The simulator and the layout that run `batch` fastest, with at most `lanes` in flight."""
+    """Return the simulator and layout that run `batch` fastest, with at most `lanes` at once."""
     on_cpu, wide = not hardware.accelerator, problem.wide
     least = _WIDE_LEAST if on_cpu and wide and batch.candidates >= _WIDE_FROM else _LEAST_LANES
     devices = _worth_using(hardware.devices, math.prod(batch) // least)
@@ -95,12 +95,12 @@ def choose_layout(
 
 
 def _worth_using(devices: tuple[Any, ...], shares: int) -> tuple[Any, ...]:
-    """As many devices as there are `shares` of work, in powers of two so as to rarely compile."""
+    """Return about one device per share of work, in powers of two to limit recompiling."""
     return devices if shares >= len(devices) else devices[: 1 << max(2, shares).bit_length() - 1]
 
 
 def _even_share(count: int, limit: int) -> int:
-    """A size up to `limit` that splits `count` evenly, from few enough sizes to rarely compile."""
+    """Return a size up to `limit` that splits `count` evenly, rounded to limit recompiling."""
     share = math.ceil(count / math.ceil(count / limit))
     unit = 1 << max(0, share.bit_length() - 2)
     return min(limit, math.ceil(share / unit) * unit)

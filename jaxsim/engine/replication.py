@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
 
 
 def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> Any:
-    """The noise of `steps` steps of a simulator or a decision process, steps first.
+    """Draw the noise of `steps` steps of a simulator or a decision process, steps first.
 
     The draws are vectorised over the steps, unless a `vmap` over `many_keys` surrounds the call:
     a loop over the steps then gives the same numbers, and saves transposing them.
@@ -94,7 +94,7 @@ def _loop(
     most: int | None,
     over: Callable[[T], Array] | None = None,
 ) -> T:
-    """`lax.fori_loop`; or `most` turns, the spare ones undone, which reverse mode accepts.
+    """Run `lax.fori_loop`; or, for reverse mode, `most` iterations with the spare ones undone.
 
     No turn is taken once `over(carry)` is true.
     """
@@ -118,7 +118,7 @@ def _loop(
 
 @jax.custom_batching.custom_vmap
 def _in_every_lane(flag: Array) -> Array:
-    """Whether `flag` holds across every enclosing `vmap`.
+    """Return whether `flag` holds across every enclosing `vmap`.
 
     A loop that ends on this has one counter for all lanes, so they go on sharing their noise.
     """

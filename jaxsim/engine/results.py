@@ -30,17 +30,38 @@ class _OtherMetrics(dict[str, Estimate]):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Evaluation(Displayed):
-    """The values of some decisions. Every array has one entry a decision on its first axis."""
+    """The estimated or exact metrics of N decisions, as `evaluate` and `solve` return them.
+
+    It prints as a table, in Jupyter too.
+
+    Attributes:
+        problem: the problem that was evaluated.
+        decisions: shape [N, D].
+        value: the `Estimate` of the objective, shape [N].
+        metrics: an `Estimate` of each other metric by name, shape [N, ...].
+        samples: the objective in each of R replications, shape [N, R]; None for exact values.
+        notes: remarks and warnings, in words.
+        details: facts for a program, such as the seed and the run length.
+        verdicts: for each decision, one verdict per constraint.
+        shown: by label, text that the table shows in place of a single decision.
+
+    Examples:
+        >>> result = jaxsim.evaluate(jaxsim.Classic(name="cntnews"), [[0.05], [0.2]])
+        >>> result.decisions.shape, result.feasible
+        ((2, 1), [True, True])
+        >>> bool(result.difference(1, 0).low > 0)  # the second is significantly better
+        True
+    """
 
     problem: Problem
-    decisions: NDArray[Any]  # [decisions, dimension]
-    value: Estimate  # of the objective
+    decisions: NDArray[Any]
+    value: Estimate
     metrics: Mapping[str, Estimate]
-    samples: NDArray[Any] | None = None  # [decisions, replications]; None for exact values
-    notes: tuple[str, ...] = ()  # for a person
-    details: Mapping[str, Any] = field(default_factory=dict)  # for a program
-    verdicts: Sequence[tuple[Verdict, ...]] = ()  # for each decision, one per constraint
-    shown: Mapping[str, str] = field(default_factory=dict)  # in place of the one decision
+    samples: NDArray[Any] | None = None
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    verdicts: Sequence[tuple[Verdict, ...]] = ()
+    shown: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         metrics = vars(self)["metrics"] = _OtherMetrics(self.metrics)
@@ -48,17 +69,17 @@ class Evaluation(Displayed):
 
     @property
     def feasible(self) -> list[bool | None]:
-        """For each decision, whether it meets every constraint. None is undecided."""
+        """Whether each decision meets every constraint: True, False, or None if undecided."""
         return [all_met(found) for found in self.verdicts or [()] * len(self.decisions)]
 
     def difference(self, first: Any, second: int) -> Estimate:
-        """The objective of decision `first` less that of `second`, paired by replication."""
+        """Estimate the objective of decision `first` less that of `second`, as a paired mean."""
         if self.samples is None:
             return Estimate(*[self.value.mean[first] - self.value.mean[second]] * 3)
         return Estimate.of(self.samples[first] - self.samples[second].astype(float))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return the results as plain Python values, as `--json` prints them."""
         objective = self.problem.objective
         results = [
             {
@@ -90,7 +111,7 @@ class Evaluation(Displayed):
         }
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a decision: its coordinates, the objective's interval and the metrics' means."""
+        """Return a pandas table with one row per decision: coordinates, objective and metrics."""
         import pandas as pd
 
         def numbered(name: str, values: NDArray[Any]) -> dict[str, NDArray[Any]]:
@@ -177,13 +198,13 @@ class Evaluation(Displayed):
         return Grid(rows)
 
     def _parts(self, row: int, most: int = 24) -> list[str]:
-        """Each named part of one decision, as text."""
+        """Return each named part of one decision as text."""
         space, decision = self.problem.space, self.decisions[row]
         pieces = [slot.of(decision) for slot in space.slots] if space.joint else [decision]
         return [show(piece, most) for piece in pieces]
 
     def _text(self, metric: str, estimate: Estimate) -> str:
-        """Only an exact value is a bare number."""
+        """Format an estimate, so that only an exact value appears as a bare number."""
         text, exact = _brief(estimate), self.samples is None or metric in self.problem.certain
         return text if exact or "±" in text else f"{text} (no spread seen)"
 
@@ -225,7 +246,7 @@ def _words(name: str) -> str:
 
 
 def _brief(estimate: Estimate) -> str:
-    """A vector of estimates would fill the screen, so only its widest interval is given."""
+    """Format an estimate. A vector shows only its widest confidence interval, to stay short."""
     if np.ndim(estimate.mean) == 0:
         return str(estimate)
     means = " ".join(f"{value:.3f}" for value in np.ravel(estimate.mean))

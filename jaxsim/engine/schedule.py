@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
 
     @property
     def warmup_steps(self) -> int:
-        """Of the decision with the longest warm-up."""
+        """The warm-up steps of the decision with the longest warm-up."""
         start, _ = self.length.ends or (0, self.block)
         return self.block * self.length.warmup - start
 
@@ -71,7 +71,7 @@ def schedule(
             raise InputError(f"Horizon: give at most {MAX_BLOCKS * block:.3g} steps")
         return Schedule(block, Length(blocks, max(16, math.isqrt(blocks)), 0), None)
 
-    pace = share * length.steps_per_time * (1 - 1e-12)  # 0.3 × 10 is 3
+    pace = share * length.steps_per_time * (1 - 1e-12)  # rounding must not add a step
 
     def in_steps(time: ArrayLike) -> NDArray[np.float64]:
         return np.ceil(np.multiply(time, pace))

@@ -56,7 +56,7 @@ def run_call(
     objective: str,
     output: Output,
 ) -> Outcome:
-    """Every leaf of the result is [devices × tiles, rows, candidates, …]."""
+    """Run one compiled call. Each leaf of the result is [devices × tiles, rows, candidates, …]."""
 
     def on_device(simulator: Simulator, length: Length, tiles_used: Array, inputs: Any) -> Outcome:
         simulator = LanesLast(inner=simulator) if simulator.lanes_last else simulator

@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
 
     @property
     def met(self) -> bool | None:
-        """True or False if the whole interval is on one side of the limit, and otherwise None."""
+        """Whether the constraint is met, or None if the confidence interval contains the limit."""
         slacks = self.constraint.slack(np.array(self.estimate[1:], float))
         meets = slacks >= -_ROUNDING * abs(self.constraint.limit)
         return bool(meets[0]) if meets[0] == meets[1] else None

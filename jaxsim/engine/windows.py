@@ -74,7 +74,7 @@ class Windows:
         return self._schedule(decisions).steps
 
     def sample(self, decisions: NDArray[Any], keys: Array) -> NDArray[Any]:
-        """As `Engine.sample`, each replication going on from where the last call left it."""
+        """Sample as `Engine.sample` does, continuing each replication from the last call."""
         problem = self._engine.problem
         block, length, _ = self._schedule(decisions)
         outcome, self._states = _run_window(

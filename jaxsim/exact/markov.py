@@ -11,7 +11,7 @@ _DIRECT_WORK = 2e9  # states × bandwidth²: up to here a factorisation beats it
 
 
 def stationary(rates: sparse.sparray, start: int) -> NDArray[np.float64]:
-    """The share of time in each state, from the transition rates (or probabilities) between them.
+    """Return the stationary distribution, from the transition rates or probabilities.
 
     The states reachable from `start` must all lead back to it.
     """
@@ -29,7 +29,7 @@ def stationary(rates: sparse.sparray, start: int) -> NDArray[np.float64]:
 
 
 def _inverse_iteration(balance: sparse.csc_array) -> NDArray[np.float64]:
-    """Unlike fixing one state's share, this holds where some states are astronomically rare."""
+    """Solve by inverse iteration, which stays accurate where some states are extremely rare."""
     count = balance.shape[0]
     shift = sparse.diags_array(1e-12 * balance.diagonal() + 1e-300)
     factors = linalg.splu(balance + shift, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)

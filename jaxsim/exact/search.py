@@ -1,4 +1,4 @@
-"""Search over exact values in an integer space: enumeration, or else a multi-start climb.
+"""Search over exact values in an integer space: enumeration, or multi-start hill climbing.
 
 Enumeration proves its answer. A climb gives only the best found. Work is counted in operations of
 about a nanosecond and is never timed, so an answer does not depend on the machine.
@@ -23,7 +23,7 @@ _MAX_CLIMBS = 8
 
 
 class Peak(NamedTuple):
-    """The best decision of a search, and whether every allowed decision was valued."""
+    """The best decision of a search, and whether every allowed decision was evaluated."""
 
     decision: NDArray[Any]
     proven: bool
@@ -45,7 +45,7 @@ def affordable(work: float) -> bool:
 
 
 class Search:
-    """A search for the highest exact score, which values no decision twice.
+    """A search for the highest exact score, which evaluates no decision twice.
 
     Args:
         scores: maps decisions [N, D] to their scores [N]. Larger is better.
@@ -82,7 +82,7 @@ class Search:
         return Peak(every[np.argmax(self._scores(every))], proven=True)
 
     def climbed(self, starts: ArrayLike) -> Peak:
-        """Return the best end of climbs from the most promising of `starts`, shape [N, D]."""
+        """Return the best local optimum reached from the most promising of `starts`, [N, D]."""
         points = np.unique(np.clip(starts, self.space.low, self.space.high).astype(int), axis=0)
         points = points[self.space.contains(points)]
         first, *others = points[np.argsort(-self._at(points), kind="stable")][:_MAX_CLIMBS]

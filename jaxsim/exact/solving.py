@@ -1,4 +1,4 @@
-"""The ways to a model's exact solver."""
+"""The entry points to a model's exact solver."""
 
 import reprlib
 from collections.abc import Iterable, Mapping
@@ -19,10 +19,27 @@ _QUICKLY_ENUMERATED, _ENUMERATED = 2000, 100_000  # decisions, valued one at a t
 
 
 def solve(model: Model | Problem, decisions: Any = None) -> Evaluation:
-    """Return the exact values of `decisions`, or else of the best decision that the solver finds.
+    """Return the exact values of some decisions, or else the best decision, without simulation.
 
-    Without decisions, `details["exact"]["proven"]` says whether the result is the exact optimum
-    or only the best found by a climb.
+    Args:
+        model: a shipped model or a `Problem` with an exact solver.
+        decisions: shape [N, D], or [D] for a single decision. By default the solver finds the best.
+
+    Returns:
+        An `Evaluation` without samples. Without `decisions`, its `details["exact"]["proven"]` says
+        whether this is the exact optimum, or only the best found by a local search.
+
+    Raises:
+        NoExactSolution: if there is no solver, or the problem is too large for it.
+
+    Examples:
+        >>> shop = jaxsim.Inventory(
+        ...     policy="s_S", backorders=True, capacity=30, demand=jaxsim.Poisson(mean=6),
+        ...     holding_cost=1, shortage_cost=4, order_cost=5,
+        ... )
+        >>> best = jaxsim.solve(shop)
+        >>> best.decisions.tolist(), round(float(best.value.mean[0]), 2)
+        ([[4, 10]], 8.03)
     """
     problem = as_problem(model)
     if decisions is None and not problem.space.dimension:
@@ -119,7 +136,7 @@ def _objective(problem: Problem, decision: NDArray[Any]) -> float:
 
 
 def _solution(problem: Problem, most: int) -> Solution:
-    """The solver's own optimum with all its fields, or else the best of up to `most` decisions."""
+    """Return the solver's own optimum in full, or else the best of up to `most` decisions."""
     if (optimum := _solver(problem).optimum) is None:
         if problem.space.size > MAX_ENUMERATED or len(problem.space.enumerate()) > most:
             many = f"there are more than {most:,} decisions to value"

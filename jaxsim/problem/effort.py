@@ -1,4 +1,4 @@
-"""How hard to run a problem, apart from what the problem is."""
+"""The default numbers of replications with which a problem is run."""
 
 from dataclasses import dataclass, replace
 
@@ -9,16 +9,24 @@ _BUDGET_PER_REPLICATION = 500
 
 @dataclass(frozen=True, kw_only=True)
 class Effort:
-    """Default numbers of replications, sized for a CPU. Each can be set without the others.
+    """The default numbers of replications for reports and searches, sized for a CPU.
+
+    Each number can be set without the others.
 
     Attributes:
-        replications: behind a reported value.
-        budget: what a search spends when it is given no budget. By default that follows the work.
-        per_candidate: what a learner gives each candidate in one iteration.
-        per_observation: averaged into one observation of ranking and selection, so that the
-            observation is nearly normal.
-        step_nanoseconds: what a step of one candidate costs in a large batch, on two cores. By
-            default that is estimated from the step's operations.
+        replications: the replications behind a reported value.
+        budget: the replications that a search spends when it is given no budget. By default this
+            depends on the cost of a replication.
+        per_candidate: the replications that a learner gives each candidate in one iteration.
+        per_observation: the replications averaged into one observation of ranking and selection,
+            so that the observation is nearly normal.
+        step_nanoseconds: the cost of one step of one candidate in a large batch, on two cores. By
+            default it is estimated from the step's operations.
+
+    Examples:
+        >>> effort = jaxsim.Effort(replications=512, budget=20_000)
+        >>> effort.replications, effort.per_candidate
+        (512, 4)
     """
 
     replications: int = 128
@@ -39,7 +47,7 @@ class Effort:
 
     @property
     def usual_budget(self) -> int:
-        """What a search of a few coordinates wants, for a model that is this noisy."""
+        """The budget that a search over a few coordinates needs for a model this noisy."""
         return _BUDGET_PER_REPLICATION * self.replications
 
     def scaled_to(self, replications: int) -> "Effort":

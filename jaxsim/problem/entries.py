@@ -55,11 +55,11 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, kind: str, given: Iterable[str | None], flow: Flow | None = None) -> "Rows":
-        """Those without a name are numbered from 1."""
+        """Return rows with the given names, numbering those without a name from 1."""
         return cls(kind, tuple(name or str(number) for number, name in enumerate(given, 1)), flow)
 
     def entries(self, metrics: Iterable[str]) -> tuple[Entry, ...]:
-        """Return those among the names of some metrics. An entry goes by name, or from 1."""
+        """Return the entries that these metric names refer to, by name or by number from 1."""
         matches = (_ENTRY.fullmatch(name) for name in dict.fromkeys(metrics) if self.names)
         return tuple(Entry(m[0], m[1], self._position(m[2])) for m in matches if m)
 

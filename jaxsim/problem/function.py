@@ -33,18 +33,34 @@ def from_function(
     budget: Count | None = None,
     **options: Any,
 ) -> Problem:
-    """Return a problem whose replications are calls of `function(decision, seed)`.
+    """Return a problem whose replications are calls of a plain Python function.
 
-    The decision is a NumPy vector, or a dict if the space is joint, and the seed is an integer
-    below 2³¹. The function gives a number, or a dict of them with the objective in it. In one
-    replication every candidate gets the same seed. Calls are made one at a time, and none twice
-    in a search.
+    Use it for a simulator that JAX cannot trace, such as one in SimPy. In one replication every
+    candidate gets the same seed, which gives common random numbers. Calls are made one at a time,
+    and a search never repeats one.
 
     Args:
-        replications: calls behind a reported value; by default 128. A search gives a candidate
-            a 32nd of them.
+        function: maps (decision, seed) to a number, or to a dict of metrics with the objective in
+            it. The decision is a NumPy vector of shape [D], or a dict if the space is joint. The
+            seed is an integer below 2³¹.
+        space: the allowed decisions.
+        objective: the metric to optimise.
+        replications: the calls behind a reported value; by default 128. A search gives each
+            candidate a 32nd of them.
         budget: the most calls of a search that is given no budget; by default 2,000.
-        options: `constraints`, `start`, `exact`, `heuristics` or `effort`, as for `Problem`.
+        **options: `constraints`, `start`, `exact`, `heuristics` or `effort`, as for `Problem`.
+
+    Returns:
+        A `Problem` for `evaluate` and the search learners.
+
+    Examples:
+        >>> def profit(papers, seed):
+        ...     demand = np.random.default_rng(seed).exponential(20)
+        ...     return 5 * min(demand, papers[0]) - 2 * papers[0]
+        >>> space, objective = jaxsim.integers("papers", 0, 60), jaxsim.Objective("profit", "max")
+        >>> stall = jaxsim.from_function(profit, space, objective)
+        >>> jaxsim.evaluate(stall, [[10], [18]]).samples.shape
+        (2, 128)
     """
     if not (callable(function) and isinstance(space, Space) and isinstance(objective, Objective)):
         raise InputError(

@@ -17,7 +17,7 @@ _ROUNDING = 1e-6  # of a horizon in time: ten steps of 0.1 end at 1
 
 
 class RareEvent(NamedTuple):
-    """Something that a model knows a short run may miss."""
+    """An event that the model knows a short run may miss."""
 
     name: str  # a plural, as in "failures of machine 2"
     gap: float  # the mean time from one to the next
@@ -27,34 +27,58 @@ class RareEvent(NamedTuple):
 
 @dataclass(frozen=True)
 class SteadyState:
-    """A system that runs for ever. Times are in the model's own unit."""
+    """The length of a steady-state replication: a warm-up, then a measured period.
 
-    duration: float  # measured time of one replication
-    warmup: float | Callable[[NDArray[Any]], NDArray[Any]]  # or one for each of many decisions
+    Times are in the model's own unit.
+
+    Attributes:
+        duration: the measured time of one replication.
+        warmup: the time simulated and discarded first; or a function that maps decisions [N, D]
+            to their warm-ups [N].
+        steps_per_time: the simulator's mean number of steps per unit time. It converts both times
+            to steps, rounded up.
+        whole_blocks: whether both times are rounded up to whole blocks of steps, as a layout
+            tuned to its block needs.
+        set_by: the model's key that determines the run length, for messages.
+        rare_events: maps a decision and a mean gap to the events that a run may miss. The tail of
+            a distribution is cut so as to recur at that gap.
+
+    Examples:
+        >>> jaxsim.SteadyState(duration=2000, warmup=200, steps_per_time=2)
+        SteadyState(duration=2000, warmup=200, steps_per_time=2)
+    """
+
+    duration: float
+    warmup: float | Callable[[NDArray[Any]], NDArray[Any]]
     steps_per_time: float = 1.0
     whole_blocks: bool = field(default=False, repr=False)
-    """Whether both times are rounded up to whole blocks, as a layout tuned to its block needs."""
     set_by: str | None = field(default=None, repr=False)
-    """The model's key that makes a replication as long as it is."""
     rare_events: Callable[[NDArray[Any], float], Iterable[RareEvent]] | None = field(
         default=None, repr=False
     )
-    """Maps a decision and a gap to what a run may miss. A tail is cut to recur at that gap."""
 
 
 @dataclass(frozen=True, init=False)
 class Horizon:
-    """A system that ends: after so many `steps`, or at a `time`.
+    """The length of a terminating replication, as a number of steps or as a time.
 
     A horizon in time adds up each step's sum called "time", or a transition's duration. The step
     that passes the horizon does not change the state. Its sums are left out, as amounts that
     fall due at the end of a step, unless they are named in `accruing` or `at_start`.
 
     Args:
-        steps: with `time`, the most that a replication may take; by default a million.
+        steps: the number of steps. With `time`, the most that a replication may take; by default
+            a million.
+        time: the simulated time at which a replication ends.
         accruing: sums that build up evenly over a step, such as a holding cost. They count in
             proportion to the part of the step before the horizon. A transition's is "reward".
-        at_start: sums that fall due as a step begins, and so count whole.
+        at_start: sums that fall due as a step begins, and so count in full.
+
+    Examples:
+        >>> jaxsim.Horizon(52).steps
+        52
+        >>> jaxsim.Horizon(time=480, accruing=["holding_cost"]).time
+        480
     """
 
     steps: int

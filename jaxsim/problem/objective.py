@@ -11,14 +11,22 @@ from jaxsim.core.errors import InputError
 
 @dataclass(frozen=True)
 class Objective:
-    """The metric to optimise.
+    """The metric to optimise, and its direction.
 
-    Either of the last two fields lets a guarantee allow for events too rare to have been seen.
+    Either `bounds` or `largest_event` lets a selection guarantee allow for events too rare to
+    have been seen.
 
     Attributes:
+        name: the name of the metric.
+        direction: "max" or "min".
+        unit: the unit that reports show.
         bounds: the least and the greatest value that a replication can have.
         largest_event: the most that one event, such as a failure, adds to or takes from a
             replication's total. In a steady state, that is before the division by the duration.
+
+    Examples:
+        >>> jaxsim.Objective("cost", "min", unit="per hour").sign
+        -1
     """
 
     name: str
@@ -37,13 +45,26 @@ class Objective:
 
     @property
     def sign(self) -> int:
-        """Times a value, this gives a score: larger is better."""
+        """The factor, 1 or −1, that turns a value into a score for which larger is better."""
         return 1 if self.direction == "max" else -1
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """A limit on the mean of a metric. A chance constraint limits a metric that is 0 or 1."""
+    """A limit on the mean of a metric.
+
+    Give exactly one of `at_most` and `at_least`. For a chance constraint, limit a metric that is
+    0 or 1.
+
+    Attributes:
+        metric: the name of a metric, or of one entry of a vector metric, as in "wait[agents]".
+        at_most: the upper limit.
+        at_least: the lower limit.
+
+    Examples:
+        >>> print(jaxsim.Constraint("throughput", at_least=0.85))
+        throughput ≥ 0.85
+    """
 
     metric: str
     _: KW_ONLY
@@ -83,6 +104,7 @@ class Constraint:
 
     @property
     def limit(self) -> Any:
+        """The value of `at_most` or `at_least`, whichever was given."""
         return getattr(self, self._side)
 
     def slack(self, values: Any) -> Any:
@@ -90,6 +112,7 @@ class Constraint:
         return values - self.limit if self.at_most is None else self.limit - values
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the metric and its limit as a dict."""
         return {"metric": self.metric, self._side: self.limit}
 
     def __str__(self) -> str:

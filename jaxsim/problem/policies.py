@@ -32,17 +32,42 @@ def controlled(
     unpack: bool = False,
     **options: Any,
 ) -> Problem:
-    """Return the problem of tuning a policy family on a process; `options` go to `Problem`.
+    """Return the problem of tuning a family of policies on a decision process.
 
     The objective is the reward per unit time in a steady state, and the total reward over a
     horizon. With direction "min" it is reported as a cost.
 
     Args:
+        control: the `DecisionProcess`.
         policy: maps (process, decision, state) to an allowed action.
-        discount: the factor on later rewards: per step, with the first reward counted whole, or
-            per unit time if the horizon is one in time.
+        space: the allowed decisions, each of which picks one policy of the family.
+        objective: the name and the direction under which the reward is reported.
+        length: a `SteadyState` or a `Horizon`.
+        discount: the factor on later rewards: per step, with the first reward counted in full, or
+            per unit time if the horizon is a time.
         unpack: give the policy a short decision as a tuple of scalars, which vectorises where
             indexing an array does not.
+        **options: further arguments of `Problem`.
+
+    Returns:
+        A `Problem` for both the search learners and the control learners.
+
+    Examples:
+        >>> class Wear(jaxsim.DecisionProcess):
+        ...     actions = 2  # keep, or replace
+        ...     def init(self, stream):
+        ...         return 0.0
+        ...     def noise(self, stream):
+        ...         return stream.uniform()
+        ...     def step(self, wear, action, shock):
+        ...         cost = jnp.where(action == 1, 5.0, wear)
+        ...         return (1 - action) * (wear + shock), jaxsim.Transition(-cost, 1.0)
+        >>> problem = jaxsim.controlled(
+        ...     Wear(), lambda process, limit, wear: (wear > limit[0]).astype(int),
+        ...     jaxsim.reals("limit", 0, 5), jaxsim.Objective("cost", "min"), jaxsim.Horizon(50),
+        ... )
+        >>> jaxsim.evaluate(problem, [[1], [2]]).value.mean.shape
+        (2,)
     """
     if isinstance(control, DecisionProcess):
         control = Control(control)
@@ -75,7 +100,7 @@ def _checked_discount(discount: float, length: SteadyState | Horizon) -> float:
 def with_policy(
     problem: Problem, family: Family, policy: Policy, space: Space, exact: Exact | None = None
 ) -> Problem:
-    """Return the same process, on the same noise, under another policy family."""
+    """Return the same process, on common random numbers, under another policy family."""
     assert problem.control is not None
     assert isinstance(problem.simulator, Controlled)
     length = problem.length

@@ -53,28 +53,44 @@ class Heuristic:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
-    """Everything that the engine and the learners know of a model.
+    """A simulation-optimisation problem: all that the engine and the learners know of a model.
+
+    Every function that takes a `model` takes a shipped model or a `Problem`.
 
     Args:
-        replications: of a reported value. The rest of the `effort` is scaled to match.
-        budget: the replications that a search spends by default. Without it, that follows the
-            work of a replication.
-        wide: a faster layout with the same results, which batches for itself. It is a
+        simulator: simulates one replication of one decision.
+        space: the allowed decisions.
+        objective: the metric to optimise.
+        length: a `SteadyState`, or the `Horizon` of a terminating simulation.
+        replications: the replications behind a reported value. The rest of the `effort` is scaled
+            to match.
+        budget: the replications that a search spends by default. Without it, the budget depends
+            on the cost of a replication.
+        wide: a faster layout with the same results, which does its own batching. It is a
             `GridSimulator`, or it runs one replication with the candidates as the last axis of
             decisions, states and sums.
         differentiable: whether the mean of the simulator's derivative is the derivative of the
             objective. It is not if a decision changes the rate of an event, or makes a sum jump.
-        resumable: whether a run may go on from its state under another decision.
+        resumable: whether a run may continue from its state under another decision.
         exact: an `Exact` solver, or just the function that gives a decision's exact objective.
         heuristics: by name, functions that give a decision by a rule of thumb.
         control: the decision process behind the simulator. `controlled` sets it.
         constraints: limits on the means of other metrics, which an answer must meet.
-        start: an allowed decision to search from. It sets the scale where a bound is infinite.
-        effort: how hard to run the problem by default, number by number.
-        family: the policy family of the decisions, unless that is simply the problem's own.
-        families: those that the model has beside tables and networks.
+        start: an allowed decision to search from, shape [D]. It sets the scale where a bound is
+            infinite.
+        effort: the default numbers of replications, each set separately.
+        family: the policy family of the decisions, if it is not the problem's own.
+        families: the model's other policy families, apart from tables and networks.
         stability: which decisions have no steady state, as far as the model knows.
-        rows: what the entries of vector metrics stand for. A constraint can then name one.
+        rows: what the entries of vector metrics stand for, such as machines or stations. Reports
+            label the entries with it, and a constraint can name one, as in "wait[agents]".
+
+    Examples:
+        >>> mm1 = jaxsim.Classic(name="mm1").problem()
+        >>> speeds = jaxsim.reals("speed", 2, 4)
+        >>> problem = jaxsim.Problem(mm1.simulator, speeds, mm1.objective, mm1.length, budget=500)
+        >>> problem.replications, problem.budget
+        (128, 500)
     """
 
     simulator: Simulator
@@ -142,11 +158,12 @@ class Problem:
 
     @property
     def replications(self) -> int:
+        """The default number of replications behind a reported value."""
         return self.effort.replications
 
     @property
     def budget(self) -> int:
-        """The budget that was declared; or else the usual one, before its work is counted."""
+        """The declared budget, or else the usual one before the cost of a replication counts."""
         return self.effort.budget or self.effort.usual_budget
 
     @property
@@ -162,6 +179,7 @@ class Problem:
 
     @property
     def start(self) -> NDArray[Any] | None:
+        """The decision from which a search starts, shape [D], or None."""
         return None if self.space.start is None else self.space.start.astype(self.space.dtype)
 
     @property
@@ -185,7 +203,7 @@ class Problem:
         )
 
     def plan(self, heuristic: str, /, **settings: Any) -> "Plan":
-        """Return what the heuristic of that name advises."""
+        """Return the plan that the named heuristic advises."""
         advice = self.heuristics[heuristic].rule(**settings)
         try:
             return advice if isinstance(advice, Plan) else Plan(self, self.space.one(advice))
@@ -234,10 +252,25 @@ class _Pair(NamedTuple):
 
 
 class Plan(_Pair):
-    """A decision with the problem that gives it its meaning: `jaxsim.evaluate(*plan)` runs it."""
+    """A decision together with the problem that gives it its meaning.
 
-    details: Mapping[str, Any]  # what a heuristic worked out on the way
-    meaning: str  # in words, where the numbers would mislead
+    A heuristic or a learner may answer in another policy family than the model's own. A plan
+    unpacks as a pair, so `jaxsim.evaluate(*plan)` simulates it.
+
+    Attributes:
+        problem: the problem whose space holds the decision.
+        decision: shape [D].
+        details: intermediate results of the heuristic that made the plan.
+        meaning: the decision in words, where its numbers would mislead.
+
+    Examples:
+        >>> plan = jaxsim.Plan(jaxsim.Classic(name="cntnews").problem(), np.array([0.2]))
+        >>> jaxsim.evaluate(*plan).value.mean.shape
+        (1,)
+    """
+
+    details: Mapping[str, Any]
+    meaning: str
 
     def __new__(
         cls,
@@ -260,6 +293,7 @@ class Model(Spec):
     """A checked description of a system, as a scenario file holds it."""
 
     def problem(self) -> Problem:
+        """Return the `Problem` that this model describes."""
         raise NotImplementedError
 
 

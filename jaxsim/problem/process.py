@@ -1,4 +1,4 @@
-"""The second interface: a decision process, which a policy turns into a simulator."""
+"""The interface of a decision process, which a policy turns into a simulator."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,48 +15,83 @@ from jaxsim.problem.solver import Exact
 
 
 class Transition(NamedTuple):
-    reward: Array  # larger is better; a cost is a negative reward
+    """The outcome of one step of a `DecisionProcess`, returned beside the next state.
+
+    Attributes:
+        reward: a scalar for which larger is better. A cost is a negative reward.
+        duration: the simulated time that the step took, a scalar.
+        sums: further amounts by name, which are totalled for `DecisionProcess.metrics`.
+
+    Examples:
+        >>> jaxsim.Transition(reward=-4.0, duration=0.5, sums={"refills": 1}).reward
+        -4.0
+    """
+
+    reward: Array
     duration: Array
-    sums: Mapping[str, Any] = {}  # further amounts, for `DecisionProcess.metrics`
+    sums: Mapping[str, Any] = {}
 
 
 class DecisionProcess(Pytree):
-    """A simulator that takes an action at each step. Actions are numbered from 0."""
+    """The base class of a semi-Markov decision process, which takes an action at each step.
+
+    Define `actions`, `init`, `noise` and `step`; and optionally `allowed`, `table_shape` with
+    `cell`, `features` and `metrics`. Actions are numbered from 0. Fields are traced, as a
+    `Simulator`'s are. `controlled` adds a policy family to make a `Problem`.
+
+    Examples:
+        >>> class Shelf(jaxsim.DecisionProcess):
+        ...     actions = 2  # wait for a customer, or refill
+        ...     def init(self, stream):
+        ...         return 5
+        ...     def noise(self, stream):
+        ...         return -jnp.log(stream.uniform())
+        ...     def step(self, stock, action, gap):
+        ...         reward = jnp.where(action == 1, -4.0, 3.0 * (stock > 0))
+        ...         stock = jnp.where(action == 1, 5, jnp.maximum(stock - 1, 0))
+        ...         return stock, jaxsim.Transition(reward, gap)
+        >>> stock, transition = Shelf().step(5, 0, 1.0)
+        >>> int(stock), float(transition.reward)
+        (4, 3.0)
+    """
 
     @property
     def actions(self) -> int:
+        """The number of actions."""
         raise NotImplementedError
 
     def init(self, stream: Any) -> Any:
+        """Return the initial state, drawing any randomness from `stream`."""
         raise NotImplementedError
 
     def noise(self, stream: Any) -> Any:
-        """The randomness of one step, whatever the state and the action."""
+        """Draw the random numbers of one step, which depend on neither state nor action."""
         raise NotImplementedError
 
     def step(self, state: Any, action: Array, noise: Any) -> tuple[Any, Transition]:
+        """Take an action, and return the next state and a `Transition`."""
         raise NotImplementedError
 
     def allowed(self, state: Any) -> Array:
-        """Which actions may be taken, [actions]. `step` is never given another."""
+        """Return a mask of the allowed actions, shape [actions]. `step` is given no other."""
         return jnp.ones(self.actions, bool)
 
     @property
     def table_shape(self) -> tuple[int, ...] | None:
-        """The shape of a table with a cell for each observable state, if there is one."""
+        """The shape of a table with one cell per observable state, or None if there is none."""
         return None
 
     def cell(self, state: Any) -> Array:
-        """The state's position in the flattened table."""
+        """Return the state's index in the flattened table."""
         raise NotImplementedError
 
     def features(self, state: Any) -> Array:
-        """What a network may see of the state, [features]. By default, the cell."""
+        """Return a network's inputs for a state, shape [features]; by default the one-hot cell."""
         cells = int(np.prod(self.table_shape or ()))
         return (jnp.arange(cells) == self.cell(state)).astype(float)
 
     def metrics(self, totals: Sums) -> Metrics:
-        """Results beside the objective, from the summed `Transition.sums`, `reward` and `time`."""
+        """Return further metrics from the totals of `Transition.sums`, "reward" and "time"."""
         return {}
 
 
@@ -69,7 +104,7 @@ class Controlled(Simulator):
 
     process: DecisionProcess
     policy: Policy
-    discount: Any  # None for a reward rate; else the factor a step, for a total reward
+    discount: Any  # None for a reward rate; else the factor per step, for a total reward
     objective: str = static()
     sign: int = static()
     unpack: bool = static()
@@ -122,6 +157,6 @@ class Control:
     discount: float = 1.0  # per step, or per unit time under a horizon in time
     exact_table: Exact | None = None  # exact values of tables of actions
     tabulate: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # a decision as such a table
-    nearest: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # and the way back, if not exact
+    nearest: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # a table as its nearest decision
     table_axes: tuple[str, ...] = ()  # what the table's axes count
     action_names: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""Another question of the same system: a metric to optimise, and constraints on others."""
+"""Changing a problem's objective, and adding constraints on its other metrics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,10 +18,23 @@ def ask(
     maximize: str | None = None,
     constraints: Any = (),
 ) -> Problem:
-    """Return the problem of a model with another metric as its objective, or more constraints.
+    """Return a model's problem with another metric as its objective, or with more constraints.
 
     Args:
-        constraints: each a `Constraint`, or text such as "throughput>=0.85".
+        model: a shipped model or a `Problem`.
+        minimize: the metric to minimise. By default the objective stays as it is.
+        maximize: the metric to maximise, in place of `minimize`.
+        constraints: each a `Constraint`, or text such as "throughput>=0.85". They are added to
+            the problem's own.
+
+    Returns:
+        A `Problem` with the same simulator and space.
+
+    Examples:
+        >>> line = experiments.load_scenario("line-1")
+        >>> lean = jaxsim.ask(line, minimize="buffer_space", constraints=["throughput>=0.5"])
+        >>> print(lean.objective.name, *lean.constraints)
+        buffer_space throughput ≥ 0.5
     """
     problem = as_problem(model)
     if minimize is not None and maximize is not None:
@@ -34,7 +47,7 @@ def ask(
 
 
 def posed(problem: Problem, objective: Objective, constraints: tuple[Constraint, ...]) -> Problem:
-    """Return the problem with these in place of its own, less what it knew only of those."""
+    """Return the problem with this objective and these constraints, less what no longer applies."""
     if (objective, constraints) == (problem.objective, problem.constraints):
         return problem
     exact, length, same = problem.exact, problem.length, objective.name == problem.objective.name

@@ -1,4 +1,4 @@
-"""The first interface: a pure simulator of one replication of one decision."""
+"""The interface of a pure simulator of one replication of one decision."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -20,6 +20,14 @@ class Ratio(NamedTuple):
 
     Use it where the denominator is random, as elapsed time is. A mean of each replication's own
     ratio would keep a bias that no number of replications removes.
+
+    Attributes:
+        numerator: one replication's total, such as its cost.
+        denominator: the total to divide by, such as its elapsed time.
+
+    Examples:
+        >>> def metrics(self, decision, state, totals):  # a method of a Simulator
+        ...     return {"cost_rate": jaxsim.Ratio(totals["cost"], totals["time"])}
     """
 
     numerator: Array
@@ -30,7 +38,7 @@ Metrics = dict[str, Array | Ratio]
 
 
 class Fault(Pytree):
-    """One of many faults, in place of a flag for each.
+    """A code that reports one of many faults, in place of one flag per fault.
 
     Attributes:
         code: 0, or the number from 1 of the message that applies.
@@ -61,10 +69,27 @@ def with_values(message: str, labels: Sequence[str], values: Any) -> str:
 
 
 class Simulator(Pytree):
-    """One replication of one decision. The engine adds every batch axis.
+    """The base class of a simulator of one replication of one decision.
 
-    Fields are traced, so that new rates and costs reuse the compiled code; mark sizes `static`.
-    A `stream` is a `jaxsim.Stream`.
+    Define `init`, `noise`, `step` and `metrics` in `jax.numpy`; the engine adds every batch axis.
+    A decision has shape [D], or is a dict on a joint space, and a `stream` is a `Stream`. Fields
+    are traced, so new rates and costs reuse the compiled code. Mark sizes `static`.
+
+    Examples:
+        >>> class Newsvendor(jaxsim.Simulator):
+        ...     price: float
+        ...     def init(self, decision, stream):
+        ...         return ()
+        ...     def noise(self, stream):
+        ...         return 40 * stream.uniform()
+        ...     def step(self, decision, state, demand):
+        ...         return state, {"sold": jnp.minimum(demand, decision[0])}
+        ...     def metrics(self, decision, state, totals):
+        ...         return {"profit": self.price * totals["sold"] - 2 * decision[0]}
+        >>> space, objective = jaxsim.reals("order", 0, 40), jaxsim.Objective("profit", "max")
+        >>> stall = jaxsim.Problem(Newsvendor(price=5.0), space, objective, jaxsim.Horizon(1))
+        >>> jaxsim.evaluate(stall, [[20], [24]]).value.mean.shape
+        (2,)
     """
 
     block: ClassVar[int] = 64
@@ -81,44 +106,50 @@ class Simulator(Pytree):
     """The metric whose denominator tells the simulated time. By default the objective."""
 
     def init(self, decision: Decision, stream: Any) -> Any:
-        """The state at the start."""
+        """Return the initial state: arrays, or tuples and dicts of them."""
         raise NotImplementedError
 
     def noise(self, stream: Any) -> Any:
-        """The randomness of one step. It cannot see the decision, so candidates can share it."""
+        """Draw the random numbers of one step.
+
+        It cannot see the decision, so candidates can run on common random numbers.
+        """
         raise NotImplementedError
 
     def step(self, decision: Decision, state: Any, noise: Any) -> tuple[Any, Sums]:
-        """The next state, and what this step adds to the totals."""
+        """Return the next state, and a dict of the amounts that this step adds to the totals."""
         raise NotImplementedError
 
     def end_block(self, decision: Decision, state: Any) -> tuple[Any, Sums]:
-        """Work too dear for every step: sample a time average, empty a counter, reset a clock."""
+        """Do work that is too expensive for every step, and return the state and further sums.
+
+        It runs once per `block` steps: to sample a time average, empty a counter or reset a clock.
+        """
         return state, {}
 
     def metrics(self, decision: Decision, state: Any, totals: Sums) -> Metrics:
-        """The results, the objective among them, from the last state and the totals."""
+        """Return the metrics, the objective among them, from the last state and the totals."""
         raise NotImplementedError
 
     def faults(self, decision: Decision, state: Any, totals: Sums) -> dict[str, Any]:
-        """Messages, each with a flag that says whether to raise it. NaN needs no entry here."""
+        """Return error messages, each with a flag that says whether to raise it. NaN needs none."""
         return {}
 
     def ended(self, state: Any) -> Array | None:
-        """Whether further steps would change nothing, if a replication can end early."""
+        """Return whether further steps would change nothing, or None if no run ends early."""
         return None
 
     def mistakes(self, decision: Decision, state: Any) -> dict[str, Array]:
-        """Messages for `jaxsim.check`, each with a flag that says whether this state shows it."""
+        """Return messages for `jaxsim.check`, each with a flag for whether this state shows it."""
         return {}
 
     def time_in(self, denominator: float) -> float | None:
-        """The simulated time behind this denominator of `timed_by`, where that tells it."""
+        """Return the simulated time that a denominator of `timed_by` stands for, if known."""
         return None
 
 
 class GridSimulator(Simulator):
-    """A layout that batches for itself over candidates and replications.
+    """A simulator that does its own batching over candidates and replications.
 
     A decision is [dimension, candidates], and a stream has one key per replication. Metrics and
     faults end in the axes [candidates, replications]. All candidates share one warm-up.
@@ -128,7 +159,7 @@ class GridSimulator(Simulator):
     """Whether to work through the candidates a few at a time, to stay in a CPU's cache."""
 
     def replications_per_tile(self, replications: int) -> int:
-        """How many of `replications` run fastest in step on a CPU. More means padding."""
+        """Return how many replications run fastest together on a CPU. More means padding."""
         raise NotImplementedError
 
 

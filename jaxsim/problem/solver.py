@@ -9,16 +9,21 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Solution(NamedTuple):
-    """The best decision of an exact solver.
+    """The best decision that an exact solver found, as `Exact.optimum` may return it.
 
     Attributes:
+        decision: shape [D], or a dict on a joint space.
         metrics: the decision's exact metrics. By default they come from `Exact.value`.
         note: what the decision is the optimum of, and how that is known.
         details: further keys for the JSON output.
-        proven: whether nothing is better. A local search says False, and reports then say
-            "best found".
+        proven: whether the decision is known to be optimal. A local search says False, and
+            reports then say "best found".
         shown: by label, what a table shows in place of the decision, where the metrics are those
             of a better policy than any in the space.
+
+    Examples:
+        >>> jaxsim.Solution([3], note="The best of ten local searches.", proven=False).proven
+        False
     """
 
     decision: Any
@@ -31,16 +36,23 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Exact:
-    """A model's exact solver. Its functions raise `NoExactSolution` where they do not apply.
+    """A problem's exact solver, which `solve` and reports use.
+
+    Its functions raise `NoExactSolution` where they do not apply.
 
     Attributes:
         value: maps a decision to its objective, or to a dict of metrics with the objective in it.
         optimum: gives the best decision, or a `Solution`. By default a finite space is enumerated.
-        quick: whether the optimum is found fast enough to stand in every report.
+        quick: whether the optimum is found fast enough to appear in every report.
         transient: maps decisions [N, D], the steps of warm-up and the measured steps to how much
             the objective of such a run is expected to exceed its long-run value, [N]. That is NaN
             where it is too much work to find.
         quick_values: whether at least a few values are quick, where the optimum is not.
+
+    Examples:
+        >>> exact = jaxsim.Exact(lambda speed: speed[0] + 4 / (speed[0] - 1), optimum=lambda: [3])
+        >>> exact.value(exact.optimum())
+        5.0
     """
 
     value: Callable[[Any], Any]

@@ -18,7 +18,7 @@ from jaxsim.problem.space.part import Slot
 
 
 class Wrapper(Simulator):
-    """Does what `inner` does. A subclass changes some of that."""
+    """A simulator that delegates to `inner`. Subclasses override some of its methods."""
 
     inner: Simulator
 

@@ -20,7 +20,7 @@ _RANGE = math.sqrt(-math.log(4 * 2.0**-24))  # of the variable, for the uniforms
 
 
 def fit(quantile: Callable[[Any], Any]) -> NDArray[np.float64]:
-    """The shortest of a few lengths of series that is within 5·10⁻⁶ of `quantile`."""
+    """Return the shortest of a few Chebyshev series that is within 5·10⁻⁶ of `quantile`."""
 
     def exact(x: Any) -> Any:
         return quantile((1 + np.sign(x) * np.sqrt(-np.expm1(-((x * _RANGE) ** 2)))) / 2)

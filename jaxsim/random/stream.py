@@ -15,7 +15,7 @@ MAX_BLOCK = 1 << 16
 
 
 class Purpose(enum.IntEnum):
-    """A seed gives one family of streams to each purpose, so a report never sees search noise."""
+    """What a family of streams is for. A report never reuses a search's random numbers."""
 
     REPORT = 0
     SEARCH = 1
@@ -26,7 +26,20 @@ def root_key(seed: int, purpose: Purpose) -> Array:
 
 
 class Stream:
-    """The random numbers of one step. Each call gives a new, independent one."""
+    """The source of one step's random numbers, from which `init` and `noise` draw.
+
+    Each call gives new, independent numbers. The engine makes the streams; make your own only to
+    test a simulator.
+
+    Args:
+        key: a JAX random key.
+        step: the number of the step, below 2¹⁶. Steps with the same key are independent.
+
+    Examples:
+        >>> stream = jaxsim.Stream(jax.random.key(0))
+        >>> stream.uniform().shape, stream.normal((2, 3)).shape
+        ((), (2, 3))
+    """
 
     def __init__(self, key: Array, step: ArrayLike = 0) -> None:
         self.root = key
@@ -37,15 +50,15 @@ class Stream:
         return self._counter
 
     def key(self) -> Array:
-        """A key for `jax.random`."""
+        """Return a new key for `jax.random`."""
         return fold_in(self.root, self._next())
 
     def bits(self) -> Array:
-        """32 random bits."""
+        """Draw 32 random bits, as a uint32."""
         return threefry(self.root, self._next())[0]
 
     def words(self) -> tuple[Array, Array]:
-        """Twice 32 random bits, for the price of one if a single kernel uses both."""
+        """Draw two uint32 words, for the cost of one if a single kernel uses both."""
         return threefry(self.root, self._next())
 
     def uniform(self, shape: int | tuple[int, ...] = ()) -> Array:

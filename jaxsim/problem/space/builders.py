@@ -30,12 +30,21 @@ def integers(
     """Return the space of the integers from `low` to `high`, both included.
 
     Args:
-        low, high: numbers, or lists with one bound per coordinate. Either may be infinite, if the
-            problem has a `start`.
+        name: the name of the decision in reports and in a joint space.
+        low: a number, or one bound per coordinate, shape [D]. It may be infinite if the problem
+            has a `start`.
+        high: the upper bound, in the same form.
         total: the most that the coordinates may sum to.
         ordered: whether each coordinate must be at least the one before it.
-        natural: "lower", "upper" or "both": the bounds that nature sets, such as 0 for a count.
-            A report warns of an answer on any other bound.
+        natural: "lower", "upper" or "both": the bounds that cannot be moved, such as 0 for a
+            count. A report warns of an answer on any other bound.
+
+    Returns:
+        A `Space`. Its `subject_to` adds linear constraints.
+
+    Examples:
+        >>> jaxsim.integers("buffers", [1, 1], 5, total=3).enumerate().tolist()
+        [[1, 1], [1, 2], [2, 1]]
     """
     return _box(name, True, low, high, total, ordered, natural)
 
@@ -49,14 +58,47 @@ def reals(
     ordered: bool = False,
     natural: Natural = None,
 ) -> Space:
-    """Return the space of the real numbers from `low` to `high`. The rest is as for `integers`."""
+    """Return the space of the real numbers from `low` to `high`.
+
+    Args:
+        name: the name of the decision in reports and in a joint space.
+        low: a number, or one bound per coordinate, shape [D]. It may be infinite if the problem
+            has a `start`.
+        high: the upper bound, in the same form.
+        total: the most that the coordinates may sum to.
+        ordered: whether each coordinate must be at least the one before it.
+        natural: "lower", "upper" or "both": the bounds that cannot be moved. A report warns of an
+            answer on any other bound.
+
+    Returns:
+        A `Space`. Its `subject_to` adds linear constraints.
+
+    Examples:
+        >>> levels = jaxsim.reals("levels", [0, 0], 10, ordered=True)
+        >>> levels.contains([[2.5, 7], [7, 2.5]]).tolist()
+        [True, False]
+    """
     return _box(name, False, low, high, total, ordered, natural)
 
 
 def choices(
     name: str, values: Sequence[float], dimension: int = 1, *, natural: Natural = None
 ) -> Space:
-    """Return the space of `dimension` coordinates, each of which takes one of `values`."""
+    """Return the space whose coordinates each take one of a list of values.
+
+    Args:
+        name: the name of the decision in reports and in a joint space.
+        values: the finite numbers to choose from.
+        dimension: the number of coordinates, D.
+        natural: "lower", "upper" or "both": the ends of the list that cannot be moved.
+
+    Returns:
+        A `Space`.
+
+    Examples:
+        >>> jaxsim.choices("batch", [10, 20, 50]).enumerate().tolist()
+        [[10], [20], [50]]
+    """
     try:
         listed = np.unique(np.asarray(values, float))
     except (TypeError, ValueError):
@@ -69,10 +111,21 @@ def choices(
 
 
 def joint(*spaces: Space) -> Space:
-    """Return the space of several named spaces side by side, each with its own constraints.
+    """Return the product of several named spaces, each with its own constraints.
 
     A simulator, a policy or a plain function then gets the decision as a dict by name. A part is
     a scalar if both of its bounds were scalars, and otherwise a vector.
+
+    Args:
+        *spaces: the parts, with distinct names.
+
+    Returns:
+        A `Space` whose coordinates are those of the parts, in order.
+
+    Examples:
+        >>> space = jaxsim.joint(jaxsim.integers("servers", 1, 9), jaxsim.reals("speed", 0.5, 2))
+        >>> space.labels
+        ['servers', 'speed']
     """
     if not spaces or not all(isinstance(space, Space) for space in spaces):
         raise InputError('joint: give spaces as arguments, such as jaxsim.integers("n", 1, 9)')

@@ -1,4 +1,4 @@
-"""Between a decision as one vector, and its parts by name."""
+"""Converting between a decision as one vector and its parts by name."""
 
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -58,7 +58,7 @@ def as_rows(slots: Sequence[Slot], decisions: Any) -> NDArray[np.float64]:
 
 
 def as_coefficients(slots: Sequence[Slot], coefficients: Any) -> NDArray[np.float64]:
-    """Return those of linear constraints as [rows, D]. In a dict, a part left out counts as 0."""
+    """Return constraint coefficients as [rows, D]. In a dict, a part left out counts as 0."""
     dimension, names = _extent(slots)
     if isinstance(coefficients, Mapping):
         named = {slot.name: 0 for slot in slots} | dict(coefficients)

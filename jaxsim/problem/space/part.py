@@ -1,4 +1,4 @@
-"""A named run of coordinates of one kind: integer, real or listed."""
+"""A named group of coordinates of one kind: integer, real or listed."""
 
 import math
 from types import ModuleType
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.core.spec import LARGEST
 
-LARGEST_INTEGER = 2**24  # that float32 holds exactly
+LARGEST_INTEGER = 2**24  # float32 holds every integer up to this exactly
 
 
 def library_of(*arrays: Any) -> ModuleType:
@@ -182,7 +182,7 @@ class Part(Pytree):
 
 
 def _isotonic(point: Array) -> Array:
-    """The nearest non-decreasing vector, by the max–min formula over means of stretches."""
+    """Return the nearest non-decreasing vector, by the max–min formula of isotonic regression."""
     index = jnp.arange(len(point))
     first, last = index[:, None], index[None, :]
     within = (first[..., None] <= index[None, None]) & (index[None, None] <= last[..., None])

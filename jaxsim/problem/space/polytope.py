@@ -156,7 +156,7 @@ class Polytope(Pytree):
 def _multiplier(
     base: Array, row: Array, least: Array, most: Array, low: Array, high: Array
 ) -> Array:
-    """The λ nearest 0 that puts `row @ clip(base − λ row)` within its limits, on a log scale."""
+    """Return the λ nearest 0 that puts `row @ clip(base − λ row)` in its limits, on a log scale."""
 
     def level(multiplier: Any) -> Array:
         return row @ jnp.clip(base - multiplier * row, low, high)

@@ -116,14 +116,25 @@ class Space(Pytree):
         at_most: ArrayLike | None = None,
         at_least: ArrayLike | None = None,
     ) -> Self:
-        """Return the space with one more linear constraint on its decisions, or with several.
+        """Return the space with one or more further linear constraints on its decisions.
 
         Args:
-            coefficients: shape [D]; or [rows, D], with a limit for all rows or for each; or a
-                dict by the names of parts, in which those left out count as 0.
+            coefficients: shape [D]; or [rows, D], with one limit for all rows or one per row; or
+                a dict by the names of parts, in which those left out count as 0.
+            equal_to: the value that the weighted sum must have.
+            at_most: its upper limit.
+            at_least: its lower limit.
+
+        Returns:
+            A new space.
 
         Raises:
             InputError: if no decision satisfies all the constraints.
+
+        Examples:
+            >>> space = jaxsim.integers("staff", [0, 0], 4).subject_to([1, 2], equal_to=4)
+            >>> space.enumerate().tolist()
+            [[0, 2], [2, 1], [4, 0]]
         """
         matrix = naming.as_coefficients(self.slots, coefficients)
         earlier = [self.linear.given] if self.linear else []
@@ -181,7 +192,7 @@ class Space(Pytree):
         return naming.by_name(self.slots, self.in_float64(decision))
 
     def in_float64(self, decision: NDArray[Any]) -> NDArray[Any]:
-        """Return a decision for plain Python: float32's 0.1 as Python's, and sums that hold."""
+        """Return a decision in float64, with float32's rounding removed from values and sums."""
         if self.whole:
             return decision.astype(int)
         point = decision.astype(str).astype(float)
@@ -288,7 +299,7 @@ class Space(Pytree):
         return point.astype(self.dtype)
 
     def shift(self, decisions: Any, places: Any) -> Any:
-        """Move each coordinate by so many small moves. Only the bounds are kept, so `project`."""
+        """Move each coordinate by `places` spacings. Only the bounds are kept, so `project` it."""
         return self._each(Part.shift, decisions, places, self.spacing)
 
     def sample(self, key: Array) -> Array:
@@ -314,7 +325,7 @@ class Space(Pytree):
         return self._each(lambda part: part.limits[0]), self._each(lambda part: part.limits[1])
 
     def _box(self) -> tuple[Any, Any]:
-        """The bounds, with an infinite one put beyond the start by twice the start's size."""
+        """Return the bounds, with an infinite one put twice the start's size beyond the start."""
         xp = library_of(self.low)
         low, high = xp.asarray(self.low, float), xp.asarray(self.high, float)
         if self.start is None:
@@ -336,7 +347,7 @@ class Space(Pytree):
         return self._each(lambda part, x: x if part.discrete else part.constrain(x), point)
 
     def _violations(self, decisions: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
-        """Each rule, in words, with the decisions that break it."""
+        """Return each rule, in words, with a mask of the decisions that break it."""
         rules: dict[str, NDArray[np.bool_]] = {}
         with np.errstate(invalid="ignore", over="ignore"):
             for part, slot in zip(self.parts, self.slots, strict=True):

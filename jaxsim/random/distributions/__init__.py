@@ -1,7 +1,7 @@
 """Distributions of times and demands. Each is sampled from one uniform, by its inverse CDF.
 
 That needs no rejection loop, so it vectorises, and it keeps two systems that differ in a
-parameter coupled on common noise.
+parameter coupled on common random numbers.
 """
 
 from jaxsim.random.distributions.base import Distribution, Sampler

@@ -1,4 +1,4 @@
-"""What every distribution offers: a sampler for simulators, and its law on the host."""
+"""The base class of distributions: a sampler for simulators, and the CDF on the host."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,17 +20,22 @@ class Distribution(Spec):
 
     @property
     def mean(self) -> float:
+        """The expected value."""
         raise NotImplementedError
 
     def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
-        """P(X ≤ x), on the host."""
+        """Return P(X ≤ x) for each x, on the host."""
         raise NotImplementedError
 
     def sampler(self) -> Sampler:
+        """Return a function that maps a uniform, or an array of them, to draws by inversion.
+
+        Store it as a field of a simulator, and call it on `stream.uniform()`.
+        """
         raise NotImplementedError
 
     def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
-        """The least x with P(X ≤ x) ≥ `probability`, on the host."""
+        """Return the least x with P(X ≤ x) ≥ `probability`, on the host."""
         low, high = (np.full(np.shape(probability), end) for end in (-90.0, 90.0))
         for _ in range(60):  # bisect on ln(x / mean)
             middle = (low + high) / 2
@@ -39,7 +44,7 @@ class Distribution(Spec):
         return self.mean * np.exp(high)
 
     def knots(self) -> NDArray[np.float64]:
-        """Rising points from 0 to the end of the tail, between which the CDF is smooth."""
+        """Return ascending points from 0 to the end of the tail, with the CDF smooth between."""
         return np.unique(np.append(0, self.quantile(special.expit(np.linspace(-30, 30, 241)))))
 
     def excess(self, level: float, chance: float = 1.0) -> float:
@@ -51,7 +56,7 @@ class Distribution(Spec):
     def survival_integral(
         self, ends: ArrayLike, weight: Callable[[Any], Any] = np.ones_like
     ) -> NDArray[np.float64]:
-        """∫ weight(t)·P(X > t) dt from 0 to each of `ends`. With no weight, E min(X, end).
+        """Return ∫ weight(t)·P(X > t) dt from 0 to each end; with no weight, E min(X, end).
 
         The weight must be smooth between neighbouring `ends`.
         """

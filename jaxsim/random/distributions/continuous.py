@@ -33,6 +33,18 @@ def _check_range(low: float, high: float) -> None:
 
 
 class Exponential(Distribution):
+    """The exponential distribution, given by either its rate or its mean.
+
+    Args:
+        rate: events per unit time.
+        mean: 1 / rate.
+
+    Examples:
+        >>> time = jaxsim.Exponential(rate=0.5)
+        >>> time.mean, round(float(time.cdf(2)), 3)
+        (2.0, 0.632)
+    """
+
     dist: Literal["exponential"] = "exponential"
     given_rate: Positive | None = Field(default=None, alias="rate")
     given_mean: Positive | None = Field(default=None, alias="mean")
@@ -44,6 +56,7 @@ class Exponential(Distribution):
 
     @property
     def rate(self) -> float:
+        """The rate, 1 / mean."""
         return self.given_rate or 1 / self.mean
 
     @property
@@ -67,6 +80,19 @@ def _log_gamma_series(shape: float) -> NDArray[np.float64]:
 
 
 class Gamma(Distribution):
+    """The gamma distribution, given by its shape and one of its rate, scale and mean.
+
+    Args:
+        shape: from 0.05 to 10⁶.
+        rate: 1 / scale.
+        scale: mean / shape.
+        mean: shape × scale.
+
+    Examples:
+        >>> jaxsim.Gamma(shape=2.5, scale=4).mean
+        10.0
+    """
+
     dist: Literal["gamma"] = "gamma"
     shape: Annotated[Real, Field(ge=0.05, le=1e6)]
     given_rate: Positive | None = Field(default=None, alias="rate")
@@ -80,6 +106,7 @@ class Gamma(Distribution):
 
     @property
     def rate(self) -> float:
+        """The rate, shape / mean."""
         return self.given_rate or self.shape / self.mean
 
     @property
@@ -98,7 +125,20 @@ class Gamma(Distribution):
 
 
 class Erlang(Gamma):
-    """A gamma with a whole shape: the sum of that many exponential phases."""
+    """The Erlang distribution: a sum of exponential phases, or a gamma with an integer shape.
+
+    Give `shape` and exactly one of the other keys.
+
+    Args:
+        shape: the number of phases, up to 10⁶.
+        rate: the rate of each phase.
+        scale: the mean of each phase.
+        mean: the mean of the sum.
+
+    Examples:
+        >>> jaxsim.Erlang(shape=3, rate=2).mean
+        1.5
+    """
 
     dist: Literal["erlang"] = "erlang"  # type: ignore[assignment]
     shape: Annotated[Count, Field(le=1_000_000)]
@@ -114,6 +154,17 @@ class Erlang(Gamma):
 
 
 class Weibull(Distribution):
+    """The Weibull distribution, with P(X > x) = exp(−(x / scale)^shape).
+
+    Args:
+        shape: at least 0.2. Above 1, the failure rate increases with age.
+        scale: the time by which 63.2% of lives have ended.
+
+    Examples:
+        >>> round(jaxsim.Weibull(shape=2, scale=100).mean, 1)
+        88.6
+    """
+
     dist: Literal["weibull"] = "weibull"
     shape: Annotated[Real, Field(ge=0.2)]
     scale: Positive
@@ -135,9 +186,18 @@ class Weibull(Distribution):
 
 
 class Normal(Distribution):
-    """max(0, X) for a normal X: a negative draw counts as 0, and is not drawn again.
+    """The normal distribution censored at 0: max(0, X) for a normal X.
 
-    The keys `mean` and `sd` are those of X. The property `mean` is that of max(0, X).
+    A negative draw counts as 0, and is not drawn again. The property `mean`, like `cdf` and
+    `quantile`, describes max(0, X).
+
+    Args:
+        mean: the mean of X, before censoring.
+        sd: the standard deviation of X, up to 0.58 × `mean`.
+
+    Examples:
+        >>> round(jaxsim.Normal(mean=10, sd=5).mean, 2)
+        10.04
     """
 
     dist: Literal["normal"] = "normal"
@@ -169,7 +229,7 @@ class Normal(Distribution):
         return np.maximum(self.given_mean + self.sd * special.ndtri(probability), 0)
 
     def knots(self) -> NDArray[np.float64]:
-        """The quantiles skip the times just above the mass at 0, so some of those are added."""
+        """Return the usual knots, and more just above the mass at 0, which quantiles skip."""
         knots = super().knots()
         return np.union1d(knots, knots[1] * np.geomspace(1e-9, 0.5, 16))
 
@@ -182,7 +242,16 @@ class Normal(Distribution):
 
 
 class Lognormal(Distribution):
-    """`mean` and `sd` are those of the variable itself, not of its logarithm."""
+    """The lognormal distribution, given by its own mean and standard deviation.
+
+    Args:
+        mean: the mean of the variable itself, not of its logarithm.
+        sd: its standard deviation, likewise.
+
+    Examples:
+        >>> round(float(jaxsim.Lognormal(mean=5, sd=3.75).quantile(0.5)), 3)
+        4.0
+    """
 
     dist: Literal["lognormal"] = "lognormal"
     given_mean: Positive = Field(alias="mean")
@@ -211,6 +280,18 @@ class Lognormal(Distribution):
 
 
 class Uniform(Distribution):
+    """The continuous uniform distribution between two non-negative numbers.
+
+    Args:
+        low: the least value.
+        high: the greatest value, above `low`.
+
+    Examples:
+        >>> draw = jaxsim.Uniform(low=2, high=6).sampler()
+        >>> draw(jnp.array([0.25, 0.5])).tolist()
+        [3.0, 4.0]
+    """
+
     dist: Literal["uniform"] = "uniform"
     low: NonNegative
     high: Positive
@@ -236,7 +317,17 @@ class Uniform(Distribution):
 
 
 class Triangular(Distribution):
-    """The density rises in a straight line from `low` to `mode`, and falls in one to `high`."""
+    """The triangular distribution, whose density rises linearly to a mode and then falls.
+
+    Args:
+        low: the least value, 0 or more.
+        mode: the likeliest value. It may equal either end.
+        high: the greatest value.
+
+    Examples:
+        >>> jaxsim.Triangular(low=1, mode=2, high=6).mean
+        3.0
+    """
 
     dist: Literal["triangular"] = "triangular"
     low: NonNegative
@@ -270,7 +361,7 @@ class Triangular(Distribution):
         return np.where(share < peak, rising, falling)
 
     def knots(self) -> NDArray[np.float64]:
-        """The three corners are knots, and replace any quantile that all but equals one."""
+        """Return the usual knots, with the three corners in place of any that nearly equal one."""
         knots, corners = super().knots(), np.array([0, self.low, self.mode, self.high])
         apart = ~np.isclose(knots[:, None], corners, rtol=1e-9, atol=0).any(1)
         return np.union1d(knots[apart], corners)

@@ -1,4 +1,4 @@
-"""Distributions of separate values."""
+"""Discrete distributions."""
 
 import math
 from typing import Literal, Self
@@ -16,10 +16,22 @@ from jaxsim.random.distributions.base import Distribution, Sampler
 
 _MAX_POISSON_MEAN = 1_000_000
 _TABLE_SIZES = (63, 1023, 16_383)  # few, because each compiles; the last serves the largest mean
-_UNIFORMS = 2.0**23  # a stream's uniforms are the midpoints of this many cells
+_UNIFORMS = 2.0**23  # a stream's uniforms are the midpoints of this many bins
 
 
 class Constant(Distribution):
+    """The distribution that always takes one value.
+
+    A model takes a bare number in its place.
+
+    Args:
+        value: 0 or more.
+
+    Examples:
+        >>> jaxsim.Machine(processing=1.9).processing == jaxsim.Constant(value=1.9)
+        True
+    """
+
     dist: Literal["constant"] = "constant"
     value: NonNegative
 
@@ -39,7 +51,16 @@ class Constant(Distribution):
 
 
 class Empirical(Distribution):
-    """A list of values, equally likely unless `weights` (in any scale) say otherwise."""
+    """The discrete distribution on a list of values, with no interpolation between them.
+
+    Args:
+        values: up to 100,000 non-negative numbers.
+        weights: one per value, in any scale. By default the values are equally likely.
+
+    Examples:
+        >>> jaxsim.Empirical(values=[0, 4], weights=[1, 3]).mean
+        3.0
+    """
 
     dist: Literal["empirical"] = "empirical"
     values: tuple[NonNegative, ...] = Field(min_length=1, max_length=100_000)
@@ -56,7 +77,7 @@ class Empirical(Distribution):
         return self
 
     def masses(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The values in rising order, and their probabilities."""
+        """Return the values in ascending order, and their probabilities."""
         order = np.argsort(self.values)
         weights = np.asarray(self.weights or np.ones(len(self.values)))
         return np.asarray(self.values)[order], weights[order] / weights.sum()
@@ -82,7 +103,17 @@ class Empirical(Distribution):
 
 
 class Poisson(Distribution):
-    """The count of events that come independently, `mean` of them on average."""
+    """The Poisson distribution of a count, such as the demand in one period.
+
+    The time between the events of a Poisson process is `Exponential`.
+
+    Args:
+        mean: the expected count, up to 10⁶.
+
+    Examples:
+        >>> float(jaxsim.Poisson(mean=6).quantile(0.95))
+        10.0
+    """
 
     dist: Literal["poisson"] = "poisson"
     given_mean: Positive = Field(alias="mean")
@@ -106,7 +137,7 @@ class Poisson(Distribution):
         return np.where(x < 0, 0, below)
 
     def _counts(self) -> NDArray[np.float64]:
-        """Every count but those of two tails, each with a probability under 10⁻¹⁶."""
+        """Return every count outside two tails, each with a probability under 10⁻¹⁶."""
         reach = 9 * math.sqrt(self.mean) + 12
         return np.arange(max(0, math.floor(self.mean - reach)), self.mean + reach, dtype=float)
 
@@ -119,14 +150,14 @@ class Poisson(Distribution):
         return np.union1d([0, 1], np.arange(first, last + 1))
 
     def extremes(self) -> tuple[float, float]:
-        """The least and the greatest count that the sampler draws."""
+        """Return the least and the greatest count that the sampler draws."""
         least, greatest = self.quantile([0.5 / _UNIFORMS, 1 - 0.5 / _UNIFORMS])
         return float(least), float(greatest)
 
     def sampler(self) -> Sampler:
-        """A search in a table of the CDF, padded to one of a few sizes.
+        """Return a sampler that searches a table of the CDF, padded to one of a few sizes.
 
-        Each entry is rounded to an edge of the uniforms' cells. Float32 holds it exactly, and it
+        Each entry is rounded to an edge of the uniforms' bins. Float32 holds it exactly, and it
         stays on the same side of every uniform, so each draw is the exact quantile.
         """
         least, greatest = self.extremes()

@@ -50,13 +50,13 @@ def _read(given: Any) -> Distribution:
 
 
 def as_distribution(given: Any) -> Distribution:
-    """A distribution, the table of its keys, or a bare number for a constant."""
+    """Return a distribution from itself, a table of its keys, or a bare number for a constant."""
     with plain_errors():
         return _read(given)
 
 
 def _takes_time(distribution: Distribution) -> Distribution:
-    """A simulator draws lives until one outlasts the part in hand, so they may not all be 0."""
+    """Refuse a time that is nearly always 0, with which a simulator might never advance."""
     if distribution.mean == 0:
         raise ValueError("is always 0, so no time would pass: give it a positive mean")
     if distribution.cdf(0) > _MOST_ZEROS:

@@ -24,7 +24,7 @@ _BITS = 24  # that float32 holds exactly
 
 
 def clocks_of(timer: Timer) -> int:
-    """Exponential copies have no memory, so they share one clock that runs so much faster."""
+    """Return an event's number of clocks. Exponential copies are memoryless, and share one."""
     return int(timer.copies) if timer.kind == "general" else int(timer.kind == "exponential")
 
 
@@ -46,7 +46,10 @@ class Rivals:
         self.never = self._floats.max
 
     def packed(self, rival: tuple[int, int], time: Array | None = None) -> Array:
-        """A time of 0 is raised to a normal float, since the processor would flush its bits."""
+        """Return a time with its rival's number in the lowest bits.
+
+        A time of 0 is raised to a normal float, since the processor would flush its bits.
+        """
         tiny = self._floats.tiny
         bits = self._bits(tiny if time is None else larger(time, 2 * tiny))
         return self._float(bits & ~self.nobody | self.numbers[rival])

@@ -29,7 +29,7 @@ def values_of(system: System, space: Space, rule: Rule) -> NDArray[np.float64] |
 def _on_grid(
     system: System, space: Space, rules: Sequence[Traced], function: Callable[[Scope], Any]
 ) -> NDArray[np.float64] | None:
-    """The same for any function that reads only what some rules do."""
+    """Evaluate a function on a grid of all that some rules read."""
     structure, inputs = system.structure, {given for rule in rules for given in rule.inputs}
     names = {name for name, _ in inputs}
     variables = [variable for variable in structure.variables if variable.name in names]
@@ -65,7 +65,7 @@ def _on_grid(
 
 
 class Ceilings(NamedTuple):
-    """By move. An entry is infinite where it is not known."""
+    """Upper bounds on the factors of each move's rate, infinite where they are unknown."""
 
     varying: NDArray[np.float64]  # of the product of its copies, speed and chance that vary
     fixed: NDArray[np.float64]  # the product of the rest

@@ -1,4 +1,4 @@
-"""The layouts for exponential times: uniformisation, on a clock that all candidates share.
+"""The layouts for exponential times: uniformisation, a fixed-rate clock that candidates share.
 
 Each move owns a share of the ticks, in proportion to the greatest rate that it can have. At such a
 tick it happens with the probability that brings that down to its present rate. Time averages come
@@ -107,7 +107,7 @@ class Clock(EventSimulator):
 
 
 class _Rows(NamedTuple):
-    cells: Array  # [variables + moves + 1, candidates]: the values, counts of moves, a spare row
+    counters: Array  # [variables + moves + 1, candidates]: values, counts of moves, a spare row
     coordinates: Scalars  # each [candidates]
     places: Scalars  # of the rows that the last tick changed, which are not yet written back
     rows: Scalars
@@ -121,7 +121,7 @@ class WideClock(Clock):
     the tick before and then reads its own; in the other order XLA would copy every row.
     """
 
-    dtype: Any = static()  # of a cell
+    dtype: Any = static()  # of the counters
     coordinate_dtypes: tuple[Any, ...] = static()
 
     def _places(self) -> NDArray[np.uint32]:
@@ -136,18 +136,18 @@ class WideClock(Clock):
 
     def _at_rest(self, values: Array, counts: Array, coordinates: Scalars) -> _Rows:
         spare, row = self._places()[-1], jnp.zeros_like(values[0])
-        cells = jnp.concatenate([values, counts, row[None]])
-        return _Rows(cells, coordinates, tuple(map(jnp.uint32, spare)), (row,) * len(spare))
+        counters = jnp.concatenate([values, counts, row[None]])
+        return _Rows(counters, coordinates, tuple(map(jnp.uint32, spare)), (row,) * len(spare))
 
     def _split(self, state: _Rows) -> list[Array]:
         """Return the values and the counts."""
         return jnp.split(self._written(state)[:-1], [len(self.system.structure.variables)])
 
     def _written(self, state: _Rows) -> Array:
-        cells = state.cells
+        counters = state.counters
         for place, row in zip(state.places, state.rows, strict=True):
-            cells = lax.dynamic_update_index_in_dim(cells, row, place, 0)
-        return cells
+            counters = lax.dynamic_update_index_in_dim(counters, row, place, 0)
+        return counters
 
     def init(self, decision: Array, stream: Stream) -> _Rows:
         coordinates = tuple(map(jnp.astype, decision, self.coordinate_dtypes))
@@ -167,20 +167,20 @@ class WideClock(Clock):
         ranges = [structure.out_of_range(move.event, name) for name in move.writes]
         return [*ranges, *structure.mistakes(move.event).values()]
 
-    def _move(self, number: int, cells: Array, coordinates: Scalars, level: Array) -> Any:
+    def _move(self, number: int, counters: Array, coordinates: Scalars, level: Array) -> Any:
         """Return the rows that a move changes in one lane, and the amounts that it adds."""
         system, structure = self.system, self.system.structure
-        scope = _Fetched(system.scope((), coordinates), structure.places, cells)
+        scope = _Fetched(system.scope((), coordinates), structure.places, counters)
         padding = (jnp.zeros((), self.dtype),) * (1 + most_writes(structure))
         if number == len(structure.moves):
             return padding, system.added(scope, {})
-        move, count = structure.moves[number], cells[len(structure.variables) + number]
+        move, count = structure.moves[number], counters[len(structure.variables) + number]
         happens, mistakes = self._happens(number, scope, level)
         mistakes, rows = mistakes | system.mistakes(move.event, scope), []
         for name, value in system.changes(move, scope).items():
             leaves = outside(structure.variables[structure.places[name]], value)
             mistakes[structure.out_of_range(move.event, name)] = happens & leaves
-            old = cells[structure.places[name]]
+            old = counters[structure.places[name]]
             rows.append(jnp.where(happens & ~leaves, value.astype(self.dtype), old))
         counted = count + happens.astype(self.dtype)
         for message, flag in mistakes.items():
@@ -190,13 +190,13 @@ class WideClock(Clock):
 
     @jax.jit(inline=True)  # the engine traces a step several times, and this one has many branches
     def step(self, decision: Array, state: _Rows, noise: Any) -> tuple[_Rows, Sums]:
-        (tick, places), cells = noise, self._written(state)
+        (tick, places), counters = noise, self._written(state)
         branches = [
             jax.vmap(partial(self._move, number), (1, 0, None))
             for number in range(len(self.edges) + 1)
         ]
-        rows, added = lax.switch(tick.move, branches, cells, state.coordinates, tick.level)
-        return state._replace(cells=cells, places=places, rows=rows), {"added": added}
+        rows, added = lax.switch(tick.move, branches, counters, state.coordinates, tick.level)
+        return state._replace(counters=counters, places=places, rows=rows), {"added": added}
 
     def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
         values, counts = self._split(state)
@@ -220,14 +220,14 @@ class WideClock(Clock):
 
 
 class _Fetched(dict[str, Any]):
-    """A scope that reads a variable's cell only when a rule asks for it."""
+    """A scope that reads a variable's row only when a rule asks for it."""
 
-    def __init__(self, others: Scope, places: dict[str, int], cells: Array) -> None:
+    def __init__(self, others: Scope, places: dict[str, int], counters: Array) -> None:
         super().__init__(others)
-        self._places, self._cells = places, cells
+        self._places, self._counters = places, counters
 
     def __missing__(self, name: str) -> Array:
-        return self.setdefault(name, self._cells[self._places[name]].astype(jnp.int32))
+        return self.setdefault(name, self._counters[self._places[name]].astype(jnp.int32))
 
 
 def most_writes(structure: Structure) -> int:

@@ -16,12 +16,17 @@ Amount = float | Function
 
 
 class Branch(NamedTuple):
-    """One of the ways in which an event can end.
+    """One of the random outcomes of an `Event`.
 
     Attributes:
         probability: a number or a function of `s`. Those of an event's branches sum to 1.
-        then: gives the variables that change. None changes nothing.
+        then: maps `s` to a dict of the variables that change. None changes nothing.
         adds: what this branch adds to metrics, beside what its event adds.
+
+    Examples:
+        >>> passed = jaxsim.Branch(0.9, then=lambda s: {"jobs": s.jobs - 1}, adds={"profit": 10})
+        >>> reworked = jaxsim.Branch(0.1)
+        >>> test = jaxsim.Event("tests", 2.0, when=lambda s: s.jobs > 0, then=[passed, reworked])
     """
 
     probability: Amount
@@ -31,13 +36,13 @@ class Branch(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """Something that happens once it has been under way for a random time.
+    """An event of an `event_model`, which happens after being under way for a random time.
 
     Its clock runs only while it is under way, and resumes where it stopped. Every function
     receives `s` as it is just before the event happens.
 
     Args:
-        name: also that of the metric which gives its rate.
+        name: the event's name, which also names the metric of its rate.
         time: a distribution, or a number for a constant. With None or 0 the event is instant:
             instant events come before all others, and in the order listed.
         when: whether it is under way, or how many of its copies are. By default all, always.
@@ -48,6 +53,12 @@ class Event:
         adds: by the name of a metric, an amount for each time that it happens.
         speed: how fast its clocks run, as a number or a function of `s`.
         restarts: whether a clock that stops starts afresh, with a new time.
+
+    Examples:
+        >>> services = jaxsim.Event(
+        ...     "services", jaxsim.Exponential(rate=1), copies=3,  # three servers
+        ...     when=lambda s: jnp.minimum(s.jobs, 3), then=lambda s: {"jobs": s.jobs - 1},
+        ... )
     """
 
     name: str
@@ -71,6 +82,7 @@ class Event:
 
     @property
     def branches(self) -> list[Branch]:
+        """The event's outcomes. An event without branches has one, of probability 1."""
         if isinstance(self.then, Sequence):
             return [Branch(*branch) for branch in self.then]
         return [Branch(1.0, self.then)]

@@ -118,7 +118,7 @@ def _value(metric: Any) -> Any:
 
 
 def _weights(system: System, reach: Reach, horizon: float | None) -> NDArray[np.float64]:
-    """Return the share of time in each lasting state, and the visits a unit of time to the rest."""
+    """Return the share of time in each timed state, and the visit rate of each instant one."""
     instant, closed = reach.rows.instant, _closed_classes(reach.weights)
     for members in closed:
         if instant[members].all():
@@ -150,7 +150,7 @@ def _closed_classes(weights: sparse.csr_array) -> list[NDArray[np.intp]]:
 
 
 def _up_to(reach: Reach, horizon: float) -> NDArray[np.float64]:
-    """The same weights as means up to a horizon, on the chain of the lasting states alone."""
+    """Return the weights of `_weights` as means up to a horizon, from the timed states alone."""
     instant, weights = reach.rows.instant, reach.weights
     onward = sparse.csr_array(sparse.diags_array(instant * 1.0) @ weights)
     visits = step = sparse.eye_array(len(instant), format="csr")  # until a state lasts

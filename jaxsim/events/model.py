@@ -55,7 +55,7 @@ def event_model(
     layout: Layout | None = None,
     **options: Any,
 ) -> Problem:
-    """Return the problem of a system that is described by its events.
+    """Return the problem of a discrete-event system that is described by its events.
 
     Functions receive `s`, which holds the state, the decision and the parameters as `s.name` or
     `s["name"]`. Metrics are per unit time: each event's rate under its name, and each of `averages`
@@ -63,6 +63,7 @@ def event_model(
 
     Args:
         state: the least and the greatest value of each integer variable. Either may be infinite.
+        events: the list of `Event`.
         averages: by the name of a metric, a function of `s`.
         space: the decisions. One that is not joint gives its vector under its name. Without a
             space there is nothing to decide, and `evaluate` needs no decision.
@@ -72,12 +73,33 @@ def event_model(
         initial: where variables start, each a number or a function of the decision. By default
             each starts at its least.
         horizon: the time at which a terminating system ends. Otherwise it runs in a steady state.
-        duration, warmup: of a steady-state replication. By default they follow from the mean times
-            and the ranges.
+        duration: the measured time of a steady-state replication. By default it follows from the
+            mean times and the ranges.
+        warmup: the time discarded before that, with a default from the same.
         layout: by default "clock", which is uniformisation, where the times are exponential, no
             event is instant and there is no horizon; and otherwise "next_event".
-        options: `constraints`, `start`, `heuristics`, `replications`, `budget` or `effort`, as for
-            `Problem`.
+        **options: `constraints`, `start`, `heuristics`, `replications`, `budget` or `effort`, as
+            for `Problem`.
+
+    Returns:
+        A `Problem`.
+
+    Examples:
+        An M/M/1 queue with room for two jobs:
+
+        >>> arrivals = jaxsim.Event(
+        ...     "arrivals", jaxsim.Exponential(rate=1),
+        ...     when=lambda s: s.jobs < 2, then=lambda s: {"jobs": s.jobs + 1},
+        ... )
+        >>> services = jaxsim.Event(
+        ...     "services", jaxsim.Exponential(rate=2),
+        ...     when=lambda s: s.jobs > 0, then=lambda s: {"jobs": s.jobs - 1},
+        ... )
+        >>> desk = jaxsim.event_model(
+        ...     {"jobs": (0, 2)}, [arrivals, services], averages={"queue": lambda s: s.jobs}
+        ... )
+        >>> round(float(jaxsim.solve(desk).metrics["queue"].mean[0]), 3)
+        0.571
     """
     for name in sorted(options.keys() - _OPTIONS):
         raise unknown("argument", name, [*event_model.__annotations__, *_OPTIONS])

@@ -20,7 +20,7 @@ _ROUNDING = 1e-4  # of a sum of probabilities
 
 
 class System(Pytree):
-    """An event model apart from the laws of its times."""
+    """An event model without the distributions of its times."""
 
     structure: Structure = static()
     parameters: Mapping[str, Any]
@@ -119,7 +119,7 @@ class System(Pytree):
         return jnp.where(earlier == 0, code, earlier)
 
     def code_of(self, fault: Array) -> Array:
-        """A negative fault is a place in a table, which is too slow to look up in every step."""
+        """Return a fault's code. A negative fault indexes a table, too slow to read each step."""
         table = jnp.asarray([0, *self.structure.range_codes.ravel()], jnp.int32)
         return jnp.where(fault < 0, table.at[-fault].get(mode="clip"), fault)
 

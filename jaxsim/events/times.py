@@ -14,11 +14,11 @@ from jaxsim.core.elementwise import looked_up, pick
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.random.distributions import Distribution, Gamma
 
-_FEW = 16  # laws, among which selections find a parameter faster than a look-up
+_FEW = 16  # distributions, among which selections find a parameter faster than a look-up
 
 
 class Times(Pytree):
-    """The laws of one family are sampled together, with the parameters of the chosen one."""
+    """The events' distributions. Each family is sampled once, with the chosen one's parameters."""
 
     families: tuple[tuple[Any, ...], ...]  # of samplers
     laws: tuple[int, ...] = static()  # by event, the number of its sampler among them all

@@ -104,7 +104,7 @@ class Flight(Simulator):
         return Market(market.requests - is_request.astype(jnp.int32), coming), event
 
     def _open(self, pools: tuple[Array, ...], limits: tuple[Array, ...]) -> list[Array]:
-        """Whether each class would take a booking."""
+        """Return whether each class would accept a booking."""
         held = [pool >> 16 for pool in pools]
         if self.nesting == "total":
             return [held[0] < limit for limit in limits]
@@ -132,7 +132,7 @@ class Flight(Simulator):
         return (market, tuple(after(k, pool) for k, pool in enumerate(pools)), limits), sums
 
     def _shown(self, decision: Array, state: Any) -> Array:
-        """The passengers who come to the gate."""
+        """Return the number of passengers who show up at departure."""
         return jnp.asarray(sum((pool >> 16) - (pool & LEAVING) for pool in state[1]))
 
     def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
@@ -202,7 +202,7 @@ def _cuts(masses: np.ndarray) -> np.ndarray:
 
 
 def steps(terms: Terms) -> int:
-    """Enough for the events of a flight: one a request, and another if it cancels early."""
+    """Return enough steps for a flight: one per request, and one per early cancellation."""
     cancelling = terms.requests @ terms.cancel_probabilities if terms.frees_seats else 0.0
     twice = np.kron(poisson_masses(cancelling), [1, 0])
     events = np.convolve(poisson_masses(max(terms.requests.sum() - cancelling, 0)), twice)

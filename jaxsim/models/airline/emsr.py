@@ -15,11 +15,11 @@ from jaxsim.models.airline.terms import Terms, exceeding, poisson_masses
 from jaxsim.problem import Heuristic, Plan, Problem, show
 
 Protection = Callable[[float, NDArray[Any], NDArray[Any]], int]
-"""(a fare, the dearer fares, their expected requests) → the seats to keep from that fare."""
+"""(a fare, the higher fares, their expected requests) → the seats to keep from that fare."""
 
 
 def littlewood(fare: float, dearer_fare: float, requests: float) -> int:
-    """The largest S for which P(X ≥ S) > fare / dearer_fare, where X is Poisson."""
+    """Return the largest S with P(X ≥ S) > fare / dearer_fare, for a Poisson X."""
     if fare >= dearer_fare:
         return 0
     return int((exceeding(poisson_masses(requests)) > fare / dearer_fare).sum())
@@ -59,7 +59,7 @@ def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Heuri
         return Plan(standard(), decision, meaning="" if terms.nesting == "standard" else meaning)
 
     def emsr_a(*, overbook: bool = False) -> Plan:
-        """EMSR-a: protect seats for each dearer class by itself, by Littlewood's rule.
+        """EMSR-a: protect seats for each higher class by itself, by Littlewood's rule.
 
         Args:
             overbook: share out capacity / (1 − mean cancellation probability) seats.
@@ -67,7 +67,7 @@ def heuristics(terms: Terms, standard: Callable[[], Problem]) -> dict[str, Heuri
         return plan(one_by_one, overbook)
 
     def emsr_b(*, overbook: bool = False) -> Plan:
-        """EMSR-b: protect seats for the dearer classes together, at their mean fare.
+        """EMSR-b: protect seats for the higher classes together, at their mean fare.
 
         Args:
             overbook: share out capacity / (1 − mean cancellation probability) seats.

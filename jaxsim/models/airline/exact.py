@@ -29,7 +29,7 @@ def _no_show_probability(terms: Terms) -> float:
 
 
 def _payments(terms: Terms) -> NDArray[np.float64]:
-    """What a booking of each class brings on average."""
+    """Return the mean revenue of a booking in each class."""
     return terms.fares + terms.cancel_probabilities * (terms.cancel_fees - terms.fares)
 
 
@@ -73,7 +73,7 @@ def _metrics(terms: Terms, decisions: NDArray[Any]) -> dict[str, Any]:
 
 
 def _dynamic_optimum(terms: Terms) -> float:
-    """The best revenue rate of any rule that sees the time left and the bookings held."""
+    """Return the best revenue rate of any rule that sees the time left and the bookings held."""
     from scipy.integrate import solve_ivp  # slow to import
 
     payments = _payments(terms)[:, None]

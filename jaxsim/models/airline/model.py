@@ -18,7 +18,19 @@ _FLIGHTS = 16_384  # a search takes 512 of them for each candidate
 
 
 class FareClass(Spec):
-    """A passenger who cancels gets the fare back and pays the fee."""
+    """One fare class of an `Airline`.
+
+    Args:
+        name: its label in reports and constraints. By default classes are numbered from 1.
+        fare: the price of a seat.
+        share: its share of the requests. The shares of all classes sum to 1.
+        cancel_probability: the probability that a booking is cancelled.
+        cancel_fee: what a passenger who cancels pays. The fare is refunded.
+
+    Examples:
+        >>> jaxsim.FareClass(name="saver", fare=100, share=0.7, cancel_probability=0.1).fare
+        100.0
+    """
 
     name: Name | None = None
     fare: Positive
@@ -28,7 +40,35 @@ class FareClass(Spec):
 
 
 class Airline(Model):
-    """The decision is a booking limit for each class; the objective is revenue per unit time."""
+    """One flight that sells seats in several fare classes, with cancellations and overbooking.
+
+    The decision is one booking limit per class. The objective is the revenue per unit time.
+
+    Args:
+        capacity: the number of seats, at most 20,000.
+        horizon: the time for which booking is open.
+        arrival_rate: requests per unit time.
+        bump_cost: the cost of each passenger beyond the capacity.
+        nesting: what a class's limit counts. "total": all bookings. "standard": those of the class
+            and all cheaper ones, and the limits of more expensive classes apply too.
+            "partitioned": only the class's own.
+        cancel_timing: "uniform" between booking and departure, which frees the seat; or
+            "departure", a no-show.
+        max_limit: the largest booking limit searched; by default 1.5 × `capacity`.
+        classes: 1 to 64 of `FareClass`.
+
+    Examples:
+        >>> classes = [jaxsim.FareClass(fare=100, share=0.7), jaxsim.FareClass(fare=250, share=0.3)]
+        >>> flight = jaxsim.Airline(
+        ...     capacity=10, horizon=30, arrival_rate=0.5, bump_cost=400, classes=classes
+        ... )
+        >>> jaxsim.solve(flight).decisions.tolist()
+        [[8, 10]]
+
+    References:
+        Gosavi, Tezcan and Wichinrojjarun, "Applications of the Learning Automata Algorithm of
+        Thathachar and Sastry", report SOPTL-05-02, 2005, section 4.
+    """
 
     model: Literal["airline"] = "airline"
     capacity: Annotated[Count, Field(le=MAX_REQUESTS)]

@@ -11,7 +11,7 @@ Nesting = Literal["total", "standard", "partitioned"]
 
 
 class Terms(NamedTuple):
-    """Arrays have one entry a class, cheapest first."""
+    """The parameters of a flight. Arrays have one entry per class, cheapest first."""
 
     order: NDArray[Any]  # where each class stands in the scenario, and so in a decision
     fares: NDArray[Any]
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     frees_seats: bool  # whether anyone cancels before departure
 
     def as_written(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Values by class, back in the scenario's order."""
+        """Reorder values by class from cheapest first to the scenario's order."""
         return values[self.order.argsort()]
 
 

@@ -17,7 +17,7 @@ from jaxsim.problem import Exact, Objective, Solution, Space
 
 Floats = NDArray[np.float64]
 
-_CELLS = [64 << doubling for doubling in range(9)]  # in each half of a stretch of the grid
+_BINS = [64 << doubling for doubling in range(9)]  # in each half of a stretch of the grid
 _TOLERANCE = 2e-5  # relative, between the extrapolations from successive grids
 _TAIL = 24  # decay lengths of backlog that the grid covers
 
@@ -52,10 +52,10 @@ def _best_level(plant: Plant, failure: float, repair: float, space: Space) -> Fl
 
 
 def _flow(states: NDArray[Any], widths: Floats, shape: tuple[int, int]) -> sparse.csr_array:
-    """The rates between a row of cells that fluid crosses at unit speed.
+    """Return the rates between a row of bins that fluid crosses at unit speed.
 
-    What leaves a cell is the density at its far edge, extrapolated from it and the cell before.
-    A cell's own density would add a diffusion that swamps a plant near its capacity.
+    What leaves a bin is the density at its far edge, extrapolated from it and the bin before.
+    A bin's own density would add a diffusion that swamps a plant near its capacity.
     """
     lean = np.append(0, widths[1:-1] / (widths[1:-1] + widths[:-2]))
     own, before = (1 + lean) / widths[:-1], lean[1:] / widths[:-2]
@@ -65,7 +65,7 @@ def _flow(states: NDArray[Any], widths: Floats, shape: tuple[int, int]) -> spars
 
 
 class GridChain:
-    """Switching demand. The chain moves between cells of shortfall at the fluid's mean pace.
+    """A Markov chain for switching demand, on bins of shortfall crossed at the fluid's speed.
 
     Its four *modes* are (up, low), (up, high), (down, low) and (down, high).
     """
@@ -86,21 +86,21 @@ class GridChain:
         # The fastest root sets the thickness of the layer beside each level.
         self.layer = max(4 / abs(roots[np.isfinite(roots)]).max(), self.length / 1e3)
 
-    def _widths(self, marks: list[float], cells: int) -> Floats:
-        """Cells with an edge at each of `marks`, and narrowest there."""
+    def _widths(self, marks: list[float], bins: int) -> Floats:
+        """Return the widths of bins that have an edge at each of `marks`, and narrow there."""
 
         def widening(span: float) -> Floats:
-            return np.diff(np.geomspace(self.layer, self.layer + span, cells + 1))
+            return np.diff(np.geomspace(self.layer, self.layer + span, bins + 1))
 
         spans = np.diff(np.sort([0, *marks]))
         halves = [widening(span / 2) for span in spans if span > 1e-9 * self.length]
         stretches = [part for half in halves for part in (half, half[::-1])]
         return np.concatenate([*stretches, widening(_TAIL * self.length)])
 
-    def _on_grid(self, levels: Floats, cells: int) -> dict[str, Any]:
+    def _on_grid(self, levels: Floats, bins: int) -> dict[str, Any]:
         level, gap = float(levels[-1]), float(levels[-1]) - float(levels[0])
-        widths = self._widths([max(level, 0), gap], cells)
-        # One more cell, all but a point, holds the stock that is at the hedging level.
+        widths = self._widths([max(level, 0), gap], bins)
+        # One more bin, all but a point, holds the stock that is at the hedging level.
         shortfall = np.append(0, widths.cumsum() - widths / 2)
         widths = np.append(1e-6 * widths[0], widths)
         promoting = (shortfall <= gap) & self.plant.promotes
@@ -127,16 +127,16 @@ class GridChain:
         return self._extrapolated(levels)[0]
 
     def _extrapolated(self, levels: Floats) -> tuple[dict[str, Any], int]:
-        """Richardson's extrapolation to cells of no width, and the cells at which it settled."""
+        """Return Richardson's extrapolation to zero width, and the bins at which it settled."""
         grids, limits = [], []
-        for cells in _CELLS:
-            amounts = self._on_grid(levels, cells)
+        for bins in _BINS:
+            amounts = self._on_grid(levels, bins)
             grids.append(np.array(list(amounts.values())))
             if len(grids) > 1:  # the error is of second order
                 limits.append(grids[-1] + (grids[-1] - grids[-2]) / 3)
             size = np.maximum(abs(grids[-1]), self._units(amounts) / 10)
             if len(limits) > 1 and (abs(limits[-1] - limits[-2]) <= _TOLERANCE * size).all():
-                return dict(zip(amounts, limits[-1], strict=True)), cells
+                return dict(zip(amounts, limits[-1], strict=True)), bins
         raise NoExactSolution(
             "the stock grid does not converge, as happens when capacity barely exceeds demand "
             "or the rates are of very different sizes: use evaluate or optimize"
@@ -156,10 +156,10 @@ class GridChain:
             return np.sort(np.clip(point * self.length, low, high))
 
         # An error in the levels counts only squared, so one coarser grid serves to find them.
-        cells = self._extrapolated(levels(np.array([0.5, 1.0])))[1] // 2
+        bins = self._extrapolated(levels(np.array([0.5, 1.0])))[1] // 2
 
         def loss(point: Floats) -> float:
-            return -objective.sign * self._on_grid(levels(point), cells)[objective.name]
+            return -objective.sign * self._on_grid(levels(point), bins)[objective.name]
 
         marks = np.clip([-np.inf, 0, 1, 2, 4, np.inf], low / self.length, high / self.length)
         table = itertools.combinations_with_replacement(np.unique(marks), space.dimension)
@@ -174,7 +174,7 @@ class GridChain:
 def solver(
     plant: Plant, failure: float, repair: float, space: Space, objective: Objective
 ) -> Exact:
-    """`failure` and `repair` are the machine's rates."""
+    """Return the exact solver, given the machine's `failure` and `repair` rates."""
     value: Any
     if plant.switch_rates is None:
         value = partial(closed_form, plant, failure, repair)

@@ -1,7 +1,7 @@
 """The stock as a fluid, integrated exactly from one event to the next.
 
-An event is a failure, a repair, or a tick of the Poisson clock on which demand may switch. None
-of their times depends on the decision, so candidates on shared noise stay in step although
+An event is a failure, a repair, or a uniformisation tick at which demand may switch. None
+of their times depends on the decision, so common random numbers keep candidates in step although
 their prices, and with them their rates of switching, differ.
 
 The state is the *shortfall* of the stock from the hedging level, which float32 resolves

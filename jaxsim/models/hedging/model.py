@@ -18,7 +18,19 @@ _MAX_PLAIN_TICKS = 2**18
 
 
 class Market(Spec):
-    """A price, and the rates at which demand switches while it is asked."""
+    """A price in a `Hedging` model, and the rates at which demand switches at that price.
+
+    Two demand rates need both switching rates, and a single demand rate takes neither.
+
+    Args:
+        price: the revenue per unit of demand. It is optional without a promotion.
+        rate_to_high: the rate of switching from low to high demand.
+        rate_to_low: the rate of switching from high to low demand.
+
+    Examples:
+        >>> jaxsim.Market(price=10, rate_to_high=0.1, rate_to_low=0.4).rates
+        (0.1, 0.4)
+    """
 
     price: NonNegative | None = None
     rate_to_high: NonNegative | None = None
@@ -26,19 +38,44 @@ class Market(Spec):
 
     @property
     def rates(self) -> tuple[float, float]:
+        """The switching rates to high and to low demand, with 0 for one that is not given."""
         return self.rate_to_high or 0.0, self.rate_to_low or 0.0
 
 
 def _variance(time: Distribution) -> float:
-    """Roughly, which is enough to size a warm-up."""
+    """Return a rough variance, which is enough to size a warm-up."""
     x = time.mean * np.geomspace(1e-3, 1e6, 2000)
     return max(0.0, float(np.trapezoid(2 * x * (1 - time.cdf(x)), x)) - time.mean**2)
 
 
 class Hedging(Model):
-    """The decision is the hedging level, or with a promotion [promotion level, hedging level].
+    """An unreliable plant that produces up to a hedging level of stock, as a fluid model.
 
-    The objective is the cost per unit time, or where there are prices the profit.
+    The decision is [hedging level], or with a promotion [promotion level, hedging level]. The
+    objective is the cost per unit time, or the profit where there are prices.
+
+    Args:
+        capacity: the output per unit time while the plant is up.
+        holding_cost: per unit of stock per unit time.
+        backlog_cost: per unit of backlog per unit time.
+        time_to_failure: the distribution of the up times.
+        repair: the distribution of the down times.
+        demand_rates: [rate], or [low, high] for demand that switches.
+        level_range: the lowest and the highest level searched.
+        regular: the `Market` at the regular price. Two demand rates need it.
+        promotion: the `Market` while the price is cut. It needs two demand rates.
+
+    Examples:
+        >>> plant = jaxsim.Hedging(
+        ...     capacity=2, demand_rates=[1], holding_cost=1, backlog_cost=10, level_range=[0, 20],
+        ...     time_to_failure=jaxsim.Exponential(mean=10), repair=jaxsim.Exponential(mean=1),
+        ... )
+        >>> round(float(jaxsim.solve(plant).decisions[0, 0]), 2)
+        0.77
+
+    References:
+        "Random-direction optimization algorithms with applications to threshold controls", Journal
+        of Optimization Theory and Applications 110(1), 2001, example 2.1.
     """
 
     model: Literal["hedging"] = "hedging"

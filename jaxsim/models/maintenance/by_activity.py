@@ -1,4 +1,4 @@
-"""Any maintenance system, one activity a step.
+"""The simulator of any maintenance system, with one activity per step.
 
 The activities are a maintenance, the wait for one demand, and the attempt at a part with the
 repair that follows if it fails. A step that does not start at a decision epoch allows only

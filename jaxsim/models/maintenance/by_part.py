@@ -1,4 +1,4 @@
-"""One product with a small buffer and decisions after each part: one step a part.
+"""The simulator of one product with a small buffer and decisions after parts: one step per part.
 
 A step is a renewal if one is due, the wait for room, and the attempt at a part. No part joins
 the buffer before the step ends, so only the first few demands of the step can be served. Their
@@ -56,7 +56,7 @@ class ByPart(WearingMachine):
         return state.parts > 0
 
     def features(self, state: State) -> Array:
-        """A broken machine must not look like an old one: it lights only the last age unit."""
+        """Return the features, in which a broken machine sets only the last age unit."""
         working = super().features(state)
         return jnp.where(self.has_choice(state), working, working.at[4:].set(0).at[-1].set(1))
 

@@ -40,9 +40,29 @@ def age_replacement(
     maintenance_time: NonNegative = 0,
     repair_time: NonNegative = 0,
 ) -> Replacement:
-    """The age that minimises the cost per unit time of a machine that never waits, exactly.
+    """Return the classical optimal age of preventive replacement, and its cost rate.
 
-    By renewal reward, as in the appendix of Gosavi, Das and Sarkar (2004). The times are means.
+    The age minimises the cost per unit time of a machine that never waits, which the renewal
+    reward theorem gives exactly.
+
+    Args:
+        time_to_failure: the distribution of the machine's life.
+        maintenance_cost: the cost of one preventive maintenance.
+        repair_cost: the cost of one repair after a failure.
+        maintenance_time: the mean time that a maintenance takes.
+        repair_time: the mean time that a repair takes.
+
+    Returns:
+        A named tuple of `age` and `cost_rate`. The age is infinite if it is best never to maintain.
+
+    Examples:
+        >>> life = jaxsim.Weibull(shape=2, scale=100)
+        >>> best = jaxsim.age_replacement(life, maintenance_cost=1, repair_cost=5)
+        >>> round(best.age), round(best.cost_rate, 3)
+        (51, 0.041)
+
+    References:
+        Gosavi, Das and Sarkar, IIE Transactions 36, 2004, appendix.
     """
     life = as_distribution(time_to_failure)
 

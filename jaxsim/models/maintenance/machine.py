@@ -63,7 +63,7 @@ class WearingMachine(DecisionProcess):
         return state.levels[0] * (self.last_count + 1) + jnp.minimum(state.parts, self.last_count)
 
     def features(self, state: Any) -> Array:
-        """Thermometers of 4 units a buffer and 21 for the age, whose last unit takes the excess."""
+        """Return thermometer codes: 4 units per buffer, and 21 for the age, the last open-ended."""
         units = [
             jnp.clip(4 * level.astype(float) / size - jnp.arange(4.0), 0, 1)
             for level, size in zip(state.levels, self.buffers, strict=True)

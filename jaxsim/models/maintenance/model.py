@@ -44,7 +44,37 @@ _MAX_PLAIN_PARTS = 4096
 
 
 class Maintenance(System):
-    """The decision says when to maintain; the objective is the reward per unit time."""
+    """A production-inventory system whose machine wears, and can be maintained before it fails.
+
+    The decision says when to maintain. The objective is the reward per unit time.
+
+    Args:
+        repair_cost: the cost of one repair.
+        maintenance_cost: the cost of one preventive maintenance.
+        time_to_failure: the distribution of the machine's life, in operating time.
+        repair: the distribution of the time that a repair takes.
+        maintenance: the distribution of the time that a maintenance takes.
+        decide: "after_part" decides when a part is finished. "before_every_start" also decides
+            after repair, maintenance and idling.
+        interrupted: whether the part in hand at a failure is "lost" or "resumed".
+        policy: "count_thresholds" (one product) gives, for each stock level from 1 to `buffer`,
+            the parts since renewal at which to maintain. "age" gives one operating age.
+        max_threshold: the largest count or age searched.
+        products: 1 to 20 of `Product`.
+
+    Examples:
+        >>> part = jaxsim.Product(demand_rate=0.1, production=8, buffer=3, revenue=1)
+        >>> machine = jaxsim.Maintenance(
+        ...     products=[part], time_to_failure=jaxsim.Gamma(shape=8, mean=100),
+        ...     repair=200, repair_cost=5, maintenance=10, maintenance_cost=2,
+        ...     decide="after_part", policy="count_thresholds", max_threshold=30,
+        ... )
+        >>> machine.problem().space.dimension
+        3
+
+    References:
+        Gosavi, Das and Sarkar, IIE Transactions 36, 2004.
+    """
 
     @property
     def _long_lived(self) -> bool:
@@ -90,7 +120,7 @@ class Maintenance(System):
         return ByActivity(**fields, every_start=self.decide == "before_every_start")
 
     def _length(self) -> SteadyState:
-        """Counted in parts, at the pace of the slower of demand and a machine left to fail."""
+        """Return the run length in parts, at the slower of demand and a run-to-failure machine."""
         life, room = self.parts_in_a_life + 1, max(product.buffer for product in self.products)
         capacity = life / (self.time_to_failure.mean + self.repair.mean)
         pace = min(capacity, sum(product.demand_rate for product in self.products))

@@ -1,4 +1,4 @@
-"""Many count thresholds on shared noise, with the steps of `ByPart` and a packed state.
+"""Many count thresholds on common random numbers, with `ByPart`'s steps and a packed state.
 
 XLA gives each array of a state or a sum its own kernel, which recomputes all that it needs. Here
 every whole number is a bit field of one word, and the next action is chosen in the kernel of that

@@ -11,6 +11,21 @@ from jaxsim.random.distributions import Random, RandomTime
 
 
 class Product(Spec):
+    """One product of a `Maintenance` model, made to stock.
+
+    Args:
+        demand_rate: demands per unit time.
+        production: the distribution of the time to make one part.
+        buffer: the stock at which production stops, up to 1,000.
+        resume_at: the stock at which production resumes; by default one below `buffer`. It can be
+            set only in a model with one product.
+        revenue: the revenue of one demand that is served.
+
+    Examples:
+        >>> jaxsim.Product(demand_rate=0.1, production=8, buffer=3, revenue=1).resume_level
+        2
+    """
+
     demand_rate: Positive
     production: RandomTime
     buffer: Annotated[Count, Field(le=1000)]
@@ -25,6 +40,7 @@ class Product(Spec):
 
     @property
     def resume_level(self) -> int:
+        """The stock at which production resumes."""
         return self.buffer - 1 if self.resume_at is None else self.resume_at
 
 
@@ -63,4 +79,5 @@ class System(Model):
 
     @property
     def parts_in_a_life(self) -> float:
+        """The mean time to failure over the mean production time."""
         return self.time_to_failure.mean / self._mean_production

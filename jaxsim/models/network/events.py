@@ -172,7 +172,7 @@ class Plant:
             )
 
     def averages(self, charges_holding: bool) -> dict[str, Function]:
-        """They read the parameters `holding_cost`, `server_costs` and `place_costs`."""
+        """Return the time averages, which read `holding_cost`, `server_costs` and `place_costs`."""
 
         def places(s: Any) -> list[Any]:
             own = self.sites.values()

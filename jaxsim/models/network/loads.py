@@ -100,7 +100,7 @@ class Loads:
         )
 
     def repair(self, decision: NDArray[Any]) -> NDArray[Any]:
-        """Add servers where they lack. Where there are no more, take some from what feeds them."""
+        """Add servers to overloaded stations; at their limit, remove some from their feeders."""
         decision, columns = decision.copy(), np.array(self._columns, int)
         high, low = self._space.high[columns], self._space.low[columns]
         entries = np.array([self._stations[i].arrivals is not None for i in self._decided], bool)

@@ -23,7 +23,27 @@ _RELAXATIONS = 4  # in a warm-up
 
 
 class Network(Model):
-    """Stations that pass jobs on. The decision is each size that is given as a range."""
+    """A queueing network, with finite buffers, failures, routing and assembly.
+
+    The decision is each size that is given as a range, such as `{"low": 1, "high": 4}`. The
+    objective is the profit per unit time.
+
+    Args:
+        revenue: the revenue of a finished job.
+        loss_cost: the cost of a job that is lost, abandoned or scrapped.
+        holding_cost: per job in the system per unit time.
+        pallets: the most jobs in the system (CONWIP), as a number or a range; by default no limit.
+        stations: 1 to 100 of `Station`.
+
+    Examples:
+        >>> desk = jaxsim.Station(
+        ...     name="desk", arrivals=jaxsim.Exponential(rate=1),
+        ...     service=jaxsim.Exponential(rate=2), places=1,
+        ... )
+        >>> result = jaxsim.solve(jaxsim.Network(revenue=1, stations=[desk]))
+        >>> round(float(result.metrics["throughput"].mean[0]), 3)
+        0.857
+    """
 
     model: Literal["network"] = "network"
     revenue: NonNegative = 0.0

@@ -65,7 +65,31 @@ def _arrivals(given: Any) -> Any:
 
 
 class Station(Spec):
-    """Like servers with one queue. A server ages only while it works, and resumes its job."""
+    """One station of a `Network`: identical servers with a common queue.
+
+    A server ages only while it works, and resumes its job after a repair.
+
+    Args:
+        name: a name of its own, other than "scrap".
+        arrivals: the distribution of the times between jobs from outside; one that finds no room
+            or no pallet is lost. With "unlimited", a job enters whenever a server and a pallet
+            are free.
+        assembles: the stations from each of which it takes one job, to make a single job.
+        service: the distribution of the work on one job.
+        servers: the number of servers, or a range to search, as in `{"low": 1, "high": 4}`.
+        places: the room for waiting jobs, or a range; by default unlimited.
+        server_cost: per server per unit time.
+        place_cost: per place per unit time.
+        time_to_failure: the distribution of a server's life. By default servers never fail.
+        repair: the distribution of the repair time, given together with `time_to_failure`.
+        patience: the exponential time for which a job waits before it abandons the queue.
+        next: routing probabilities by station, or of "scrap". The other jobs are finished.
+
+    Examples:
+        >>> test = jaxsim.Station(name="test", service=2, next={"rework": 0.1, "scrap": 0.02})
+        >>> test.servers
+        1
+    """
 
     name: Name
     arrivals: Annotated[Any, BeforeValidator(_arrivals)] = None

@@ -40,7 +40,21 @@ PROBLEMS: dict[str, tuple[Callable[[float], Problem], Facts]] = {
 
 
 class Classic(Model):
-    """A problem of the test bed. `widen` multiplies each upper bound that is not natural."""
+    """A problem of the SimOpt test bed, chosen by name.
+
+    Args:
+        name: "sscont", "san", "ironore", "ironore-continuous", "network", "hotel", "facsize",
+            "contam", "cntnews", "dualsourcing", "mm1" or "paramesti".
+        widen: a factor from 1 to 1,000 on each upper bound that is not natural.
+
+    Examples:
+        >>> project = jaxsim.Classic(name="san")
+        >>> project.problem().space.dimension, project.facts.budget
+        (13, 10000)
+
+    References:
+        Eckman, Henderson and Shashaani, INFORMS Journal on Computing 35(2), 2023.
+    """
 
     model: Literal["testbed"] = "testbed"
     name: str

@@ -15,7 +15,7 @@ class Accounts(Pytree):
     """Whether the unfinished part on each machine but the first is held, beside those waiting."""
 
     def amounts(self, finished: Any, held: Any) -> dict[str, Any]:
-        """From parts finished and part-time held, over any period or per unit time."""
+        """Return the metrics from parts finished and part-time held, over a period or as rates."""
         profit = self.profit_per_part * finished - self.holding_cost * held
         return {"profit_rate": profit, "throughput": finished, "work_in_progress": held}
 

@@ -1,10 +1,10 @@
-"""Exponential lines that block before service, on one Poisson clock of fixed rate.
+"""Exponential lines that block before service, simulated by uniformisation (a fixed-rate clock).
 
 Each tick belongs to one machine. It finishes a part or fails the machine if that is working,
 and repairs it if it is down, with probabilities in proportion to the three rates.
 
-The state is one small integer a machine, its *cell*: the parts in the buffer before it, with
-the sign bit set while it is down. The first cell always holds one part. One more cell, after
+The state is one small integer per machine, its *code*: the parts in the buffer before it, with
+the sign bit set while it is down. The first code always holds one part. One more code, after
 the last machine, counts the parts finished in the current block.
 """
 
@@ -25,9 +25,9 @@ _FINISH, _FAIL, _REPAIR = 1, 2, 4  # the low bits of a tick; the rest number its
 
 
 class ClockLine(Simulator):
-    """The plain layout: the cells are a tuple of scalars, and every tick visits them all."""
+    """The plain layout: the codes are a tuple of scalars, and every tick visits them all."""
 
-    block: ClassVar[int] = 120  # of two ticks each; the last cell counts in eight bits
+    block: ClassVar[int] = 120  # of two ticks each; the last code counts in eight bits
 
     starts: Any  # [machines] where each machine's share of the 2³² tick values starts
     ends: Any  # [3, machines] of its parts: to finish, to finish or fail, to repair
@@ -35,23 +35,23 @@ class ClockLine(Simulator):
     accounts: Accounts
 
     certain: ClassVar[tuple[str, ...]] = (SPACE,)
-    dtype: Any = static()  # of a cell
+    dtype: Any = static()  # of a code
 
     @property
     def machines(self) -> int:
         return len(self.starts)
 
     def init(self, decision: Array, stream: Stream) -> Any:
-        assert TICKS_A_STEP * self.block < 256, "the last cell counts a block's parts in 8 bits"
-        cells = (jnp.ones((), self.dtype),) + (jnp.zeros((), self.dtype),) * self.machines
-        return cells, tuple(decision.astype(self.dtype))  # scalars vectorise; a short axis does not
+        assert TICKS_A_STEP * self.block < 256, "the last code counts a block's parts in 8 bits"
+        codes = (jnp.ones((), self.dtype),) + (jnp.zeros((), self.dtype),) * self.machines
+        return codes, tuple(decision.astype(self.dtype))  # scalars vectorise; a short axis does not
 
     @property
     def _tick_bits(self) -> int:
         return 8 if self.machines <= 32 else 16
 
     def noise(self, stream: Stream) -> Array:
-        """Two ticks in one number, since one call of the generator gives two words."""
+        """Draw two ticks as one number, since one call of the generator gives two words."""
         first, second = map(self._decode, stream.words())
         return (first | second << self._tick_bits).astype(f"uint{2 * self._tick_bits}")
 
@@ -73,47 +73,47 @@ class ClockLine(Simulator):
         kind = jnp.where(finish, _FINISH, jnp.where(change, _FAIL, 0))
         return 8 * machine + kind + jnp.where(repair, _REPAIR, 0)
 
-    def _level(self, cell: Array) -> Array:
-        return cell & jnp.iinfo(self.dtype).max
+    def _level(self, code: Array) -> Array:
+        return code & jnp.iinfo(self.dtype).max
 
     def _tick(
-        self, tick: Array, machine: Any, cell: Array, next_cell: Array, buffer_size: Array
+        self, tick: Array, machine: Any, code: Array, next_code: Array, buffer_size: Array
     ) -> tuple[Array, Array]:
-        """What a tick of `machine` adds to its own cell and to the next."""
-        has_room = (self._level(next_cell) < buffer_size) | (machine == self.machines - 1)
-        working = (cell > 0) & has_room
+        """What a tick of `machine` adds to its own code and to the next."""
+        has_room = (self._level(next_code) < buffer_size) | (machine == self.machines - 1)
+        working = (code > 0) & has_room
         finishes = working & (tick & _FINISH > 0)
-        flips = (working & (tick & _FAIL > 0)) | ((cell < 0) & (tick & _REPAIR > 0))
+        flips = (working & (tick & _FAIL > 0)) | ((code < 0) & (tick & _REPAIR > 0))
         taken = (finishes & (machine > 0)).astype(self.dtype)
         return jnp.where(flips, jnp.iinfo(self.dtype).min, -taken), finishes.astype(self.dtype)
 
     def _after(self, decision: Array, state: Any, noise: Array) -> Any:
         before, sizes = state
-        cells = list(before)
+        codes = list(before)
         for m in range(self.machines):
             tick = jnp.where(noise >> 3 == m, noise, 0)
             size = sizes[min(m, len(sizes) - 1)]
             own, passed = self._tick(tick, m, before[m], before[m + 1], size)
-            cells[m] += own
-            cells[m + 1] += passed
-        return tuple(cells), sizes
+            codes[m] += own
+            codes[m + 1] += passed
+        return tuple(codes), sizes
 
-    def _sample(self, buffer_sizes: Array, cells: Array) -> Sums:
-        """One look at the line. A Poisson clock sees time averages."""
-        levels = self._level(cells[1:-1])
+    def _sample(self, buffer_sizes: Array, codes: Array) -> Sums:
+        """Take one sample of the line's state. Poisson ticks see time averages."""
+        levels = self._level(codes[1:-1])
         return {
-            "looks": jnp.ones_like(cells[0]),
-            "finished": cells[-1].astype(jnp.int32) & 255,
+            "looks": jnp.ones_like(codes[0]),
+            "finished": codes[-1].astype(jnp.int32) & 255,
             "levels": levels,
-            "down": cells[:-1] < 0,
-            "starved": cells[1:-1] == 0,
-            "blocked": (cells[:-2] > 0) & (levels >= buffer_sizes.astype(self.dtype)),
+            "down": codes[:-1] < 0,
+            "starved": codes[1:-1] == 0,
+            "blocked": (codes[:-2] > 0) & (levels >= buffer_sizes.astype(self.dtype)),
         }
 
     def end_block(self, decision: Array, state: Any) -> tuple[Any, Sums]:
-        cells, sizes = state
-        emptied = (*cells[:-1], jnp.zeros_like(cells[-1]))
-        return (emptied, sizes), self._sample(decision, jnp.stack(cells))
+        codes, sizes = state
+        emptied = (*codes[:-1], jnp.zeros_like(codes[-1]))
+        return (emptied, sizes), self._sample(decision, jnp.stack(codes))
 
     def time_in(self, denominator: float) -> float:
         return denominator * TICKS_A_STEP * self.block / self.clock_rate
@@ -131,7 +131,7 @@ class ClockLine(Simulator):
 
 
 class _Rows(NamedTuple):
-    cells: Array  # [machines + 1, candidates]
+    codes: Array  # [machines + 1, candidates]
     machine: Array  # of the last tick, whose two rows are not yet written back
     row: Array  # [candidates]
     next_row: Array  # [candidates]
@@ -144,33 +144,33 @@ class WideClockLine(ClockLine):
     XLA would copy every row at every step, at ten times the cost.
     """
 
-    def _at_rest(self, cells: Array) -> _Rows:
-        return _Rows(cells, jnp.uint32(0), cells[0], cells[1])
+    def _at_rest(self, codes: Array) -> _Rows:
+        return _Rows(codes, jnp.uint32(0), codes[0], codes[1])
 
     def _written(self, state: _Rows) -> Array:
-        cells = lax.dynamic_update_index_in_dim(state.cells, state.row, state.machine, 0)
-        return lax.dynamic_update_index_in_dim(cells, state.next_row, state.machine + 1, 0)
+        codes = lax.dynamic_update_index_in_dim(state.codes, state.row, state.machine, 0)
+        return lax.dynamic_update_index_in_dim(codes, state.next_row, state.machine + 1, 0)
 
     def init(self, decision: Array, stream: Stream) -> _Rows:
-        cells = jnp.zeros((self.machines + 1, decision.shape[1]), self.dtype)
-        return self._at_rest(cells.at[0].set(1))
+        codes = jnp.zeros((self.machines + 1, decision.shape[1]), self.dtype)
+        return self._at_rest(codes.at[0].set(1))
 
     def _after(self, decision: Array, state: _Rows, noise: Array) -> _Rows:
-        cells, machine = self._written(state), (noise >> 3).astype(jnp.uint32)
+        codes, machine = self._written(state), (noise >> 3).astype(jnp.uint32)
         row, next_row, size = (
             lax.dynamic_index_in_dim(rows, index, keepdims=False)
             for rows, index in (
-                (cells, machine),
-                (cells, machine + 1),
+                (codes, machine),
+                (codes, machine + 1),
                 (decision.astype(self.dtype), machine),
             )
         )
         own, passed = self._tick(noise, machine, row, next_row, size)
-        return _Rows(cells, machine, row + own, next_row + passed)
+        return _Rows(codes, machine, row + own, next_row + passed)
 
     def end_block(self, decision: Array, state: _Rows) -> tuple[_Rows, Sums]:
-        cells = self._written(state)
-        return self._at_rest(cells.at[-1].set(0)), self._sample(decision, cells)
+        codes = self._written(state)
+        return self._at_rest(codes.at[-1].set(0)), self._sample(decision, codes)
 
 
 def _shares(rates: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -33,7 +33,22 @@ _TICK, _VISIT = 0.15, 0.25  # nanoseconds: of the clock, and of one part at one 
 
 
 class Machine(Spec):
-    """It ages and fails only while it works, and resumes its part after repair."""
+    """One machine of a `TransferLine`.
+
+    It ages and fails only while it works, and resumes its part after a repair.
+
+    Args:
+        name: its label in reports and constraints. By default machines are numbered from 1.
+        processing: the distribution of the work on one part.
+        time_to_failure: the distribution of its life. By default it never fails.
+        repair: the distribution of the repair time, given together with `time_to_failure`.
+
+    Examples:
+        >>> life = jaxsim.Exponential(mean=90)
+        >>> lathe = jaxsim.Machine(name="lathe", processing=2, time_to_failure=life, repair=10)
+        >>> round(lathe.isolated_rate, 2)
+        0.45
+    """
 
     name: Name | None = None
     processing: RandomTime
@@ -53,24 +68,55 @@ class Machine(Spec):
 
     @property
     def times(self) -> tuple[Distribution, Distribution | None, Distribution | None]:
+        """The distributions of the processing time, the time to failure and the repair time."""
         return self.processing, self.time_to_failure, self.repair
 
     @property
     def mean_life(self) -> float:
+        """The mean time to failure, which is infinite for a reliable machine."""
         return self.time_to_failure.mean if self.time_to_failure else np.inf
 
     @property
     def mean_repair(self) -> float:
+        """The mean repair time, which is 0 for a reliable machine."""
         return self.repair.mean if self.repair else 0.0
 
     @property
     def isolated_rate(self) -> float:
-        """Parts per unit time if it were never starved or blocked."""
+        """The parts per unit time that it would make if never starved or blocked."""
         return 1 / (self.processing.mean * (1 + self.mean_repair / self.mean_life))
 
 
 class TransferLine(Model):
-    """The decision is the size of each buffer; the objective is the profit per unit time."""
+    """A line of unreliable machines in series, with a finite buffer between neighbours.
+
+    The decision is the size of each buffer. The objective is the profit per unit time.
+
+    Args:
+        blocking: with "before_service", a machine starts only if the next buffer has room, and a
+            size counts the part in work. With "after_service", a finished part with nowhere to go
+            stays on its machine, and a size counts only waiting places.
+        profit_per_part: earned by each finished part.
+        holding_cost: per part per unit time.
+        charge_part_in_work: whether "after_service" also charges holding for the unfinished part
+            on each machine but the first. "before_service" always does.
+        max_buffer: the largest size searched, up to 10,000.
+        total_buffer: a cap on the sum of the sizes.
+        machines: 2 to 200 of `Machine`, in order.
+
+    Examples:
+        >>> machine = jaxsim.Machine(processing=jaxsim.Exponential(rate=1))
+        >>> line = jaxsim.TransferLine(
+        ...     machines=[machine, machine], blocking="before_service",
+        ...     profit_per_part=10, holding_cost=1, max_buffer=20,
+        ... )
+        >>> jaxsim.solve(line).decisions.tolist()
+        [[3]]
+
+    References:
+        Gosavi, Tezcan and Wichinrojjarun, "Applications of the Learning Automata Algorithm of
+        Thathachar and Sastry", report SOPTL-05-02, 2005, section 3.
+    """
 
     model: Literal["transfer_line"] = "transfer_line"
     blocking: Literal["before_service", "after_service"]
@@ -120,7 +166,7 @@ class TransferLine(Model):
         return [m.mean_life / m.processing.mean / rate if m.repair else 0 for m in self.machines]
 
     def _warmup(self, buffer_sizes: NDArray[Any]) -> NDArray[np.float64]:
-        """About six relaxation times of the slowest process: buffers filling, or machines aging.
+        """Return about six relaxation times of the slower of buffers filling and machines aging.
 
         A balanced line fills by diffusion, in a time that grows with the square of the room.
         """

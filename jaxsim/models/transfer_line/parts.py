@@ -1,4 +1,4 @@
-"""Any line, exactly, by the recursion of each machine's departure times.
+"""The simulator of any line, by the exact recursion of each machine's departure times.
 
 A machine is ready for a part once that has left the machine before it and its own last part has
 gone. It has room once the machine after it has let go of a part that is *reach* places ahead:
@@ -70,7 +70,7 @@ class PartsLine(Simulator):
         return State(self.times.first_wear(stream), history, jnp.uint32(0))
 
     def noise(self, stream: Stream) -> Array:
-        """A key, since the number of failures in a lot is not known beforehand."""
+        """Return a key, since the number of failures in a lot is not known beforehand."""
         return stream.key()
 
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
@@ -126,7 +126,7 @@ def simulator(
     before_service: bool,
     largest_buffer: int,
 ) -> PartsLine:
-    """From each machine's processing time, time to failure and repair time."""
+    """Build the simulator from each machine's processing time, time to failure and repair time."""
     return PartsLine(
         times=MachineTimes.of([*machines, *[(None, None, None)] * (len(machines) % 2)]),
         accounts=accounts,

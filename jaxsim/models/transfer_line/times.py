@@ -103,7 +103,7 @@ class MachineTimes(Pytree):
         return len(self.processing.places)
 
     def first_wear(self, stream: Stream) -> Wear:
-        """Machines start at scattered ages, or equal lives would keep them in phase."""
+        """Draw scattered initial ages, since equal lives would keep the machines in phase."""
         life, key = self.time_to_failure.draw(stream.key()), stream.key()
         numbers = jnp.arange(self.machines, dtype=jnp.uint32)
         life *= jax.vmap(lambda machine: Stream(key, machine).uniform())(numbers)

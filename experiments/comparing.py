@@ -52,25 +52,37 @@ def compare(
     memory: Count | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Run every learner on every scenario, and re-score its recommendations on common streams.
+    """Run every learner on every scenario, and re-score the answers on common random numbers.
 
-    A cell that fails is listed in the result's `failures`, and the others go on.
+    A cell is one learner on one scenario. One that fails is listed in the result's `failures`, and the others go on.
 
     Args:
         scenarios: files or shipped names; or a dict from labels to those, models or problems.
         learners: names, `module:attribute` or learners of your own; or a dict from labels to
             those, or to `{"learner": …, "budget": …, **settings}`.
-        runs: independent runs of each cell.
+        runs: macroreplications of each cell.
         budget: of each run, in its learner's unit. By default each learner's own.
         settings: scenarios' keys and learners' settings, as `--set` takes them. A list of
             values is swept.
-        minimize, maximize: the name of a metric to take as the objective of every scenario.
+        minimize: the name of a metric to take as the objective of every scenario.
+        maximize: the same, where more is better.
         constraints: further limits on the means of metrics, for every scenario.
         replications: to re-score each recommendation. By default the model's own.
-        duration: the measured time of one replication, with `warmup` before it.
+        duration: the measured time of one replication. By default the model's own.
+        warmup: the time that is discarded before that.
+        seed: the same seed gives the same result.
         out: a run folder, which the same call resumes. By default nothing is written.
         scheduler: the address of a Dask scheduler. By default everything runs in this process.
         memory: a cap in bytes on the simulations in flight in one process.
+        progress: called with the share of the work that is done.
+
+    Returns:
+        A `Comparison`, with the data frames `summary`, `results`, `progress` and `metrics`.
+
+    Examples:
+        >>> run = experiments.compare("hedging", "annealing", runs=2, budget=600, duration=500)
+        >>> run.results["run"].tolist()
+        [0, 1]
     """
     question = {"minimize": minimize, "maximize": maximize, "constraints": constraints}
     cells = build_cells(scenarios, learners, settings or {}, budget, **question)
@@ -112,7 +124,9 @@ def compare(
 
         comparison = Comparison(manifest, outcomes, models)
         if folder:
-            from experiments.report import comparison_page  # Matplotlib is slow to import
+            from experiments.reports.comparison import (
+                comparison_page,
+            )  # Matplotlib is slow to import
 
             write_tables(folder, comparison)
             folder.write("report.html", comparison_page(comparison))

@@ -31,9 +31,17 @@ _LONG_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
 
 
 def load_scenario(scenario: str | Path) -> Model | Problem:
-    """The model in a TOML file, the shipped one of that name, or your own as `module:attribute`.
+    """Load a model from a TOML file, by a shipped name, or from your own code.
 
-    A file comes first.
+    Args:
+        scenario: a path, a name from `simoptax list`, or `module:attribute`. A file comes first.
+
+    Returns:
+        The model, or whatever model or problem the attribute holds.
+
+    Examples:
+        >>> len(experiments.load_scenario("line-9").machines)
+        10
     """
     name = str(scenario)
     try:

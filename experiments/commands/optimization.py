@@ -88,14 +88,17 @@ def _keep(
     """Write the result, and its trace as a comparison of one cell and one run."""
     from experiments.comparing import write_tables  # pandas and Matplotlib import slowly
     from experiments.comparison.results import Comparison
-    from experiments.report import optimization_page
+    from experiments.reports.answer import AnswerReport
 
     folder.write("result.json", json_bytes(result.to_dict()))
     save_policy(folder.path, result)
     answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
-    finish = Finish(answer, result.trace, result.details["steps"], result.details["replications"])
+    finish = Finish(answer, result.trace, result.details["steps"], scored=result)
+    lengths = {"duration": terms.duration, "warmup": terms.warmup}
+    report = AnswerReport(result, seed=terms.seed, memory=memory, **lengths)
+    terms = terms._replace(replications=report.replications)
     scored = record(cell.problem, [finish], terms, memory, seconds)
     folder.keep(0, scored)
     comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})
     write_tables(folder, comparison)
-    folder.write("report.html", optimization_page(comparison, result))
+    folder.write("report.html", report.page(comparison))

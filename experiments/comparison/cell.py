@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
+from experiments.scoring import Scores
 from jaxsim.core.errors import InputError, IntervalWarning
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
@@ -30,7 +31,6 @@ from learners.job import Checkpoint
 from learners.optimization import search
 from learners.pace import scoring_replications
 
-_BATCH, _WIDE_BATCH = 32, 128  # decisions a call, whatever the runs found: one shape to compile
 _PACKAGES = ("simoptax", "jax", "jaxlib", "optax", "numpy", "scipy")
 
 
@@ -89,6 +89,7 @@ class Finish(NamedTuple):
     trace: Sequence[tuple[int, Any]]  # (spent, plan), ending with the answer
     steps: int
     replications: int = 0  # that test its answer against any constraints
+    scored: Evaluation | None = None  # of its answer, if that has been done
 
 
 def run_cell(
@@ -128,7 +129,7 @@ class _Group:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.decisions: list[NDArray[Any]] = []
-        self.parts: list[Evaluation] = []
+        self.known: dict[int, Evaluation] = {}  # by row, what needs no scoring
         self._rows: dict[bytes, int] = {}
 
     def add(self, decision: Any) -> int:
@@ -139,16 +140,12 @@ class _Group:
         return row
 
     def score(self, searched: bool, **options: Any) -> None:
-        batch = (_WIDE_BATCH if self.problem.wide else _BATCH) if searched else 1
-        decisions = np.stack(self.decisions)
-        with warnings.catch_warnings(action="ignore", category=IntervalWarning):  # kept as a note
-            for first in range(0, len(decisions), batch):
-                padded = np.minimum(first + np.arange(batch), len(decisions) - 1)
-                self.parts.append(evaluate(self.problem, decisions[padded], **options))
+        if len(self.known) < len(self.decisions):
+            batch = None if searched else 1  # a heuristic gives one decision
+            self._scores = Scores.of(self.problem, np.stack(self.decisions), batch, **options)
 
     def at(self, row: int) -> tuple[Evaluation, int]:
-        part, index = divmod(row, len(self.parts[0].decisions))
-        return self.parts[part], index
+        return (self.known[row], 0) if row in self.known else self._scores.at(row)
 
     def feasible(self, row: int) -> bool | None:
         part, index = self.at(row)
@@ -173,6 +170,8 @@ def record(
             if number == len(groups):
                 groups.append(_Group(plan.problem))
             points.append((run, spent, number, groups[number].add(plan.decision)))
+        if finish.scored:
+            groups[number].known[points[-1][3]] = finish.scored
     count = terms.replications or problem.replications
     options = {"duration": terms.duration, "warmup": terms.warmup, "seed": terms.seed}
     for group in groups:
@@ -218,7 +217,7 @@ def record(
         "families": [group.problem.space.name for group in groups],
         "optimum": best and float(np.asarray(best.metrics[problem.objective.name])),
         "proven": best is not None and best.proven,
-        "notes": sorted({note for part, _ in scored for note in part.notes}),
+        "notes": sorted({n for part, _ in scored for n in part.notes if n.startswith("Warning:")}),
         "seconds": seconds,
         "environment": environment(),
     }

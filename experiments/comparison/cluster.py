@@ -4,6 +4,7 @@ import contextlib
 import logging
 import pickle
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
 from functools import cache
@@ -17,6 +18,7 @@ from jaxsim.core.errors import InputError, is_library
 from jaxsim.engine.devices import use_all_cores
 
 CONNECT_SECONDS = 10
+_CHECK_SECONDS = 2  # between two looks at the workers
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +56,6 @@ def run_cells(
     """Outcomes as they arrive. Dask gives the cell of a worker that dies to another."""
     from distributed import as_completed
 
-    if cells and not client.nthreads():
-        log.warning("The scheduler has no workers yet, so the cells wait for one.")
     futures = {}
     for index, cell in cells.items():
         try:
@@ -65,7 +65,7 @@ def run_cells(
                 index,
                 Failure(f"it cannot be sent to a worker ({error}): leave the scheduler out"),
             )
-    for future in as_completed(futures, loop=client.loop):
+    for future in _watched(client, as_completed(futures, loop=client.loop)):
         try:
             outcome = future.result()
         except CancelledError:
@@ -77,6 +77,36 @@ def run_cells(
             outcome = Failure.of(error)
         yield futures.pop(future), outcome
         future.release()
+
+
+def _watched(client: Any, arrivals: Any) -> Iterator[Any]:
+    """Yield finished futures. While none comes, say once if no worker can work."""
+    said, next_check = None, 0.0
+    while not arrivals.is_empty():
+        if arrivals.has_ready():
+            yield next(arrivals)
+            continue
+        if time.monotonic() >= next_check:
+            stall, next_check = _stall(client), time.monotonic() + _CHECK_SECONDS
+            if stall and stall != said:
+                log.warning(stall)
+            said = stall
+        time.sleep(0.05)
+
+
+def _stall(client: Any) -> str | None:
+    try:
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    except (OSError, KeyError, RuntimeError, CancelledError):
+        return None  # the futures tell of a scheduler that has gone
+    if not workers:
+        return "The scheduler has no workers, so the cells wait for one."
+    if all(worker["status"] == "paused" for worker in workers):
+        return (
+            "Dask has paused all its workers for their memory, so the cells wait: start the "
+            "workers with --memory-limit 0, and cap the simulations with --memory."
+        )
+    return None
 
 
 def _pickled(cell: Cell) -> bytes:

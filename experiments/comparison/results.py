@@ -321,7 +321,20 @@ def summary_tables(comparison: Comparison) -> Iterator[tuple[str, pd.DataFrame]]
 
 
 def load_run(folder: str | Path) -> Comparison:
-    """What `compare` or `optimize --out` has finished in a folder, even while it still runs."""
+    """Read what `compare` or `optimize --out` has finished in a folder, even while it still runs.
+
+    Args:
+        folder: the one that `out` named.
+
+    Returns:
+        The `Comparison`, as `compare` gives it.
+
+    Examples:
+        >>> options = {"runs": 2, "budget": 600, "duration": 500}
+        >>> _ = experiments.compare("hedging", "annealing", out="first", **options)
+        >>> experiments.load_run("first").summary["status"].tolist()
+        ['finished']
+    """
     run = RunFolder(Path(folder))
     manifest = run.manifest()
     if manifest is None:

@@ -21,12 +21,15 @@ WORDED_DURATION = re.compile(
     r"(?:\d{1,9}(?:\.\d+)? ?(?:days?|hours?|hrs?|min(?:ute)?s?|sec(?:ond)?s?|ms|[dhms]) ?){1,5}"
 )
 SHORT_DURATION = re.compile(r"\d+:\d\d")
-_DATE = r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}|\d{1,2}[ -][^\W\d]{3,9}\.?[ -]\d{2,4}"
-_DATE += r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
-_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+_DATE = r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}|\d{1,2}\.?[ -][^\W\d]{3,9}\.?[ -]\d{2,4}"
+_DATE += r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{4}年\d\d?月\d\d?日"
+_TIME = r"\d{1,2}[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+_WEEKDAY = r"[^\W\d]{3,9},? (?=\d\d?[ -][^\W\d]|\d+[./-])"
 TIMESTAMP = re.compile(
-    rf"(?=.)(?P<date>{_DATE})?(?:T|,? +)?(?P<time>{_TIME})? ?(?P<zone>Z|UTC|[+-]\d\d:?(?:\d\d)?)?"
+    rf"(?=.)(?:{_WEEKDAY})?(?P<date>{_DATE})?(?:T|,? +)?(?P<time>{_TIME})? ?"
+    r"(?P<zone>Z|UTC|[+-]\d\d:?(?:\d\d)?)?"
 )
+COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[ T]?([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 _EXCEL_ZERO = dt.datetime(1899, 12, 31)
 
 

@@ -96,7 +96,7 @@ def _of_text(path: str, text: str, width: int, names: Sequence[str], given: Form
     separator = given.separator
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
-    guessed, separator = separator is None, separator or _separator(path, text, width)
+    guessed, separator = separator is None, separator or _separator(path, text, width, names)
     header, data = _parted(path, list(islice(_split(path, text, separator), _TOP)), width, names)
     if len(header) <= 1 and (split := [row for row in data if len(row.cells) > 1]):
         # A file of one column has no separator to tell that its commas are decimal.
@@ -131,7 +131,7 @@ def _split(path: str, text: str, separator: str, strict: bool = True) -> Iterato
         ) from None
 
 
-def _separator(path: str, text: str, width: int) -> str:
+def _separator(path: str, text: str, width: int, names: Sequence[str]) -> str:
     """Return the separator that sets a value apart in the most rows.
 
     The comma may be a decimal mark and the space a mark of thousands, so they yield to any other
@@ -143,8 +143,14 @@ def _separator(path: str, text: str, width: int) -> str:
         trailing = mark == ";" and ";\n" in text  # one column, beside an empty one
         return sum((trailing or len(cells) > 1) and any(map(is_value, cells)) for _, cells in rows)
 
-    counts = {mark: rows_split(mark) for mark in ("\t;|, " if width > 1 else "\t;|,")}
-    return next((mark for mark, n in counts.items() if 2 * n >= max(1, *counts.values())), ",")
+    def is_headed(mark: str) -> bool:
+        top = list(islice(_split(path, text[:100_000], mark, strict=False), _TOP))
+        return bool(row := _header_of(top, names)) and len(top[row - 1].cells) > 1
+
+    headed = "".join(filter(is_headed, "\t;|,"))
+    counts = {mark: rows_split(mark) for mark in headed or "\t;|," + " " * (width > 1)}
+    good = (mark for mark, count in counts.items() if 2 * count >= max(1, *counts.values()))
+    return next(good, headed[:1] or ",")
 
 
 def _header_of(top: list[Row], names: Sequence[str]) -> int:

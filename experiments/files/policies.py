@@ -21,7 +21,16 @@ _SHORT = 100  # a decision up to this length also stands in the JSON file, for p
 
 
 def save_policy(folder: str | Path, result: Recommendation) -> None:
-    """Write the recommended decision, of whichever policy family, to two files in `folder`."""
+    """Write a recommendation into a folder, as `policy.json` and `policy.npz`.
+
+    Args:
+        folder: it is made if need be.
+        result: of `learners.optimize`.
+
+    Examples:
+        >>> plant = experiments.load_scenario("hedging")
+        >>> experiments.save_policy("saved", learners.optimize(plant, budget=200))
+    """
     folder, problem, decision = Path(folder), result.problem, result.decision
     about: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -46,9 +55,20 @@ def _table_shape(problem: Problem) -> list[int] | None:
 
 
 def load_policy(path: str | Path, model: Model | Problem) -> Plan:
-    """A saved policy applied to `model`, as (problem, decision) for `evaluate` or `solve`.
+    """Read a saved recommendation back, as a plan for a model.
 
-    `path` is the folder, or either of its two files.
+    Args:
+        path: the folder that `save_policy` or `optimize --out` wrote.
+        model: the model or problem to run it on.
+
+    Returns:
+        A `Plan` of the policy's own family, which `jaxsim.evaluate(*plan)` runs.
+
+    Examples:
+        >>> plant = experiments.load_scenario("hedging")
+        >>> experiments.save_policy("saved", learners.optimize(plant, budget=200))
+        >>> experiments.load_policy("saved", plant).decision.shape
+        (1,)
     """
     folder = Path(path).parent if Path(path).is_file() else Path(path)
     about, decision = _read(folder)

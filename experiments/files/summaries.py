@@ -4,6 +4,7 @@ A row that has the arithmetic and also the look of a summary is left out, with a
 only the arithmetic, or only the look, could be data, and is refused.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,10 @@ _WORDS = (
     r"|som[a]?|suma|gesamt(?:ergebnis)?|insgesamt|razem|celkem|toplam|итого|всего|Σ|average|avg|mean"
     r"|mittelwert|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde|среднее"
 )
-_TOTAL = re.compile(rf"\b(?:{_WORDS})\b|合[計计]|[總总小][計计]|平均|합계|평균", re.IGNORECASE)
+_CARRIED = re.compile(r"(?:carried|brought) (?:forward|over)|übertrag|\b[cb]/f\b", re.IGNORECASE)
+_TOTAL = re.compile(
+    rf"\b(?:{_WORDS})\b|{_CARRIED.pattern}|合[計计]|[總总小][計计]|平均|합계|평균", re.IGNORECASE
+)
 _STATISTIC = re.compile(
     r"(?:min|max)(?:imum)?|median|count|anzahl|st(?:andard|d)?\.? ?dev\w*|sd|std|mt[tb][rf]",
     re.IGNORECASE,
@@ -33,12 +37,29 @@ _CHANCE = 0.002  # that a row of data equals the mean, below which that is no co
 class _Column:
     """The values of one column, leniently read. A cell that holds none counts as 0."""
 
-    def __init__(self, cells: list[str], mark: str) -> None:
-        values = np.array([as_seconds(c) if ":" in c else as_number(c, mark) for c in cells])
+    def __init__(self, cells: list[str], mark: str, values: NDArray[np.float64]) -> None:
         self.cells, self.mark, self.filled = cells, mark, ~np.isnan(values)
-        self.values = np.nan_to_num(values)
+        self._read, self.values = values, np.nan_to_num(values)
         self._sums = np.append(0, self.values.cumsum())
         self._terms = np.append(0, (self.values != 0).cumsum())
+
+    @classmethod
+    def of(cls, cells: list[str], mark: str) -> "_Column":
+        values = [as_seconds(cell) if ":" in cell else as_number(cell, mark) for cell in cells]
+        return cls(cells, mark, np.array(values))
+
+    def at(self, rows: slice) -> "_Column":
+        return _Column(self.cells[rows], self.mark, self._read[rows])
+
+    def chain(self, fewest: int) -> list[int]:
+        """Return totals of groups that cover the rows, if that is beyond coincidence."""
+        ends = [-1]
+        while (found := self.next_total(ends[-1] + 1, ends[-1] + 1, fewest)) is not None:
+            ends.append(found)
+        sums = [end for before, end in itertools.pairwise(ends) if end > before + 2]
+        unit = 2 * min(map(self.rounding, range(min(_SAMPLE, len(self.cells)))), default=1)
+        surprise = np.log(abs(self.values[sums]) / unit + 1).sum() if len(sums) > 1 else 0
+        return ends[1:] if ends[-1] == len(self.cells) - 1 and surprise > -np.log(_CHANCE) else []
 
     def rounding(self, row: int) -> float:
         """Return half a unit in the last place of a cell."""
@@ -68,9 +89,10 @@ class _Column:
 class _Finder:
     def __init__(self, table: Table, columns: Sequence[int], designed: bool) -> None:
         self.table, self.data, self.designed = table, np.ones(len(table), bool), designed
+        self.above = False  # whether totals stand above their groups
         every = list(map(table.cells, columns))
         mark = table.decimal or _likely_mark(every, table.separator)
-        self.columns = [_Column(cells, mark) for cells in every]
+        self.columns = [_Column.of(cells, mark) for cells in every]
 
     @cached_property
     def _kinds(self) -> NDArray[np.int64]:
@@ -98,18 +120,27 @@ class _Finder:
         usual = counts.argmax(1)
         return bool(((own < usual) & (counts.max(1) >= 0.7 * counts.sum(1))).any())
 
+    def groups(self, column: _Column) -> bool:
+        """Mark a total below each group, or above each as in a pivot table, whatever its look."""
+        rows = np.arange(len(self.data))
+        orders = slice(None), slice(-1), slice(None, None, -1), slice(-2, None, -1)
+        for order, fewest in itertools.product(() if self.designed else orders, (2, 1)):
+            if chain := column.at(order).chain(fewest):
+                self.data[rows[order][chain]] = False
+                self.above = order.step == -1
+                return True
+        return False
+
     def subtotals(self, column: _Column) -> None:
-        """Mark totals of the rows since the last total. A chain to the end needs no look."""
+        """Mark each total of the rows since the last, if it has a word for one or no label."""
         first = row = 0
         while (found := column.next_total(first, row, 1)) is not None:
-            row = found + 1
-            if _TOTAL.search(self.label(found)) or (found > first + 1 and self.stands_out(found)):
-                self.data[found], first = False, row
-        chain = [-1]
-        while (found := column.next_total(chain[-1] + 1, chain[-1] + 1, 2)) is not None:
-            chain.append(found)
-        if len(chain) > 2 and chain[-1] >= max(7, len(self.data) - 2) and not self.designed:
-            self.data[chain[1:]] = False
+            row, label = found + 1, self.label(found)
+            bare = not label and found > first + 1 and not self.table.row(found)[0]
+            if _TOTAL.search(label) or bare:
+                brought_forward = column.values[row : row + 1].tolist() == [column.values[found]]
+                first = row = row + (brought_forward and bool(_CARRIED.search(label)))
+                self.data[found:row] = False
 
     def _agreements(self, row: int, others: NDArray[np.bool_]) -> Iterator[str]:
         """Yield what each value of a row is of the other rows: "sum", "mean", or else ""."""
@@ -138,7 +169,10 @@ class _Finder:
         for row in rows[-_FOOT:]:  # a block of them begins with a total or a mean
             rest = rows[row:][self.data[row:]]
             if self.data[row] and self._sums_up(row, self.data & (rows < row)):
-                self.data[rest[:1] if any(map(self._is_plain, rest[1:])) else rest] = False
+                if not any(map(self._is_plain, rest[1:])):
+                    self.data[rest] = False
+                elif _TOTAL.search(self.label(row)):
+                    self.data[row] = False
         if self.data[0] and self._sums_up(0, self.data & (rows > 0)):
             self.data[0] = False
         for row in rows[::-1][:_FOOT]:
@@ -148,6 +182,17 @@ class _Finder:
             self.data[row] = False
         for row in {0, *np.flatnonzero(self.data)[-1:]}:
             self._refuse_if_doubtful(row, self.data & (rows != row))
+
+    def refuse_a_tail(self) -> None:
+        """A few rows below the last summary may be more statistics, such as a target."""
+        last = int(np.flatnonzero(~self.data).max(initial=0))
+        tail = len(self.data) - 1 - last
+        if 0 < tail <= _FOOT and last and not (self.above or _CARRIED.search(self.label(last))):
+            raise self.table.error(
+                last + 1,
+                f"this follows the summary in row {self.table.row_numbers[last]}, so it may be "
+                "one too: delete it if so, and otherwise delete that summary",
+            )
 
     def _is_plain(self, row: int) -> bool:
         return not (self.stands_out(row) or self._is_named(row))
@@ -197,9 +242,11 @@ def without_summaries(table: Table, columns: Sequence[int], designed: bool = Fal
     """
     finder = _Finder(table, columns, designed)
     for column in finder.columns:
-        finder.subtotals(column)
+        if not finder.groups(column):
+            finder.subtotals(column)
     finder.ends()
     finder.labelled()
+    finder.refuse_a_tail()
     if not len(left := np.flatnonzero(~finder.data)):
         return table
     if not finder.data.any():

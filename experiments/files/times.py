@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from experiments.files.cells import (
+    COMPACT,
     DURATION,
     SHORT_DURATION,
     TIMESTAMP,
@@ -54,6 +55,11 @@ def holds_numbers(table: Table, column: int) -> bool:
     return timed <= sum(map(is_number, cells))
 
 
+def holds_compact_dates(table: Table, column: int) -> bool:
+    """Return whether a column has dates such as 20250331, which would pass for numbers."""
+    return all(map(COMPACT.fullmatch, table.cells(column)[:_SAMPLE]))
+
+
 def durations(table: Table, column: int, optional: bool) -> NDArray[np.float64]:
     """Return a column of durations. An empty cell of an `optional` one is NaN."""
     cells = np.array(table.cells(column), object)
@@ -90,7 +96,11 @@ def elapsed(table: Table, start: int, end: int, order: DateOrder | None) -> NDAr
         if (wrong := np.isnan(seconds)).any():
             whole = "write all dates as year-month-day"
             raise table.fault(
-                wrong, own.column, "is no date in the order of the rest", _IN_ROW, whole
+                wrong,
+                own.column,
+                "is no date in English or in the order of the rest",
+                _IN_ROW,
+                whole,
             )
     first, *others = (last - begun for begun, last in readings)
     if others and np.isfinite(others[0]).all() and (differs := first != others[0]).any():
@@ -111,10 +121,12 @@ class _Stamps:
         self.dates, times, self.zones = parts = np.full((3, len(cells)), "", object)
         shared: dict[str, str] = {}
         for index, cell in enumerate(cells):
+            if digits := COMPACT.fullmatch(cell):
+                cell = "{}-{}-{} {}:{}:{}".format(*digits.groups("00"))
             if match := TIMESTAMP.fullmatch(cell):
                 parts[:, index] = [shared.setdefault(part, part) for part in match.groups("")]
         clocks = np.where(times == "", "00:00", times) + self.zones
-        self._clocks = _parsed(clocks, lambda clock: f"1970-01-01 {clock.replace(',', '.')}")
+        self._clocks = _parsed(clocks, _on_the_first_day)
         if (wrong := ((self.dates == "") & (times == "")) | np.isnan(self._clocks)).any():
             remedy = _IN_ROW
             if not cells[wrong.argmax()]:
@@ -125,12 +137,19 @@ class _Stamps:
     def seconds(self, order: DateOrder) -> NDArray[np.float64]:
         def year_first(date: str) -> str:
             if not (match := _YEAR_LAST.fullmatch(date)):
-                return re.sub(r"^(\d{4})\D+(\d+)\D+(\d+)$", r"\1-\2-\3", date) or "1970-01-01"
+                return re.sub(r"^(\d{4})\D+(\d+)\D+(\d+)日?$", r"\1-\2-\3", date) or "1970-01-01"
             day, month = match.group(1, 2) if order == "dmy" else match.group(2, 1)
             century = "" if len(match[3]) == 4 else "20" if match[3] < "69" else "19"
             return f"{century}{match[3]}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
 
         return _parsed(self.dates, year_first) + self._clocks
+
+
+def _on_the_first_day(clock: str) -> str:
+    with_colons = re.sub(
+        r"^(\d+)[.h](\d\d)\.?(\d\d)?", lambda m: ":".join(filter(None, m.groups())), clock
+    )
+    return f"1970-01-01 {with_colons.replace(',', '.')}"
 
 
 def _parsed(texts: NDArray[Any], rewritten: Any) -> NDArray[np.float64]:

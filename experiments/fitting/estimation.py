@@ -40,6 +40,10 @@ class Fit:
     p_value: float | None
 
     @property
+    def mean(self) -> float:
+        return self.distribution.mean
+
+    @property
     def rejected(self) -> bool:
         return self.p_value is not None and self.p_value < LEVEL
 

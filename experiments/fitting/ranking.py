@@ -26,7 +26,7 @@ def fit(
     data: Any = None,
     failed: Any = None,
     *,
-    time: str | None = None,
+    time: str | int | None = None,
     dist: str | Sequence[str] | None = None,
     censored: Any = None,
     count: Any = None,
@@ -111,6 +111,7 @@ def _read(
         reading.check_options(given)
         return reading.from_arrays(given, unit)
     reading.check_options(given)
+    given = {option: str(name) if isinstance(name, int) else name for option, name in given.items()}
     if not all(isinstance(name, str) for name in given.values()):
         raise InputError('name the columns of a table, as in fit(path, time="hours", failed="ok")')
     if isinstance(data, pd.DataFrame):

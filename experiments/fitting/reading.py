@@ -1,5 +1,6 @@
 """A log from the columns of a table, or from arrays."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from experiments.fitting.unused import warnings_of_unused
 from jaxsim.core.errors import InputError
 
 _FLAGS, _AGES = ("failed", "censored"), ("time", "until", "entry")
+_CLOCK = re.compile(r"0\d[0-5]\d")
 
 
 class Read(NamedTuple):
@@ -44,7 +46,7 @@ def from_table(
                 f"{table.source}: {first} and {second} are the same column: give two different ones"
             )
     table = without_summaries(table, [c for option, c in columns.items() if option not in _FLAGS])
-    values, notes = _numbers(table, columns, unit, dates), list(table.notes)
+    values, notes = _numbers(table, columns, unit, dates)
     for option in columns.keys() & _FLAGS:
         values["failed"], warnings = _failed(table, columns[option], option)
         notes += warnings
@@ -68,13 +70,16 @@ def from_table(
 
 def _numbers(
     table: Table, columns: dict[str, int], unit: str | None, dates: times.DateOrder | None
-) -> dict[str, Any]:
-    """Return every column but the flags, with all times in one unit."""
+) -> tuple[dict[str, Any], list[str]]:
+    """Return every column but the flags, with all times in one unit, and notes on the reading."""
+    notes = list(table.notes)
     optional = {"entry", *(("time", "until") if "until" in columns else ())}
     numeric = {option: column for option, column in columns.items() if option not in _FLAGS}
     timed = [k for k, c in numeric.items() if k != "count" and not times.holds_numbers(table, c)]
     values: dict[str, Any] = {}
-    if {"start", "end"} & {*timed}:
+    if {"start", "end"} & {*timed} or (
+        "end" in numeric and times.holds_compact_dates(table, numeric["end"])
+    ):
         seconds = times.elapsed(table, numeric.pop("start"), numeric.pop("end"), dates)
         values["time"] = seconds / times.seconds_in(unit)
     for option in (option for option in timed if option in _AGES):
@@ -83,8 +88,21 @@ def _numbers(
     spare = [column for option, column in numeric.items() if option in optional]
     values |= zip(numeric, table.numbers(list(numeric.values()), spare).T, strict=True)
     if "start" in values:  # readings of an hour meter
-        values["time"] = values.pop("end") - values.pop("start")
-    return values
+        for column in (columns["start"], columns["end"]):
+            if (
+                padded := np.array([_CLOCK.fullmatch(c) is not None for c in table.cells(column)])
+            ).any():
+                remedy = "write times of day as 08:50, and meter readings with no 0 in front"
+                raise table.fault(padded, column, "may be a time of day", remedy, remedy)
+        unix = unit and values["start"].min() > 3e8 and values["end"].max() < 4e9
+        values["time"] = (values.pop("end") - values.pop("start")) / (
+            times.seconds_in(unit) if unix else 1
+        )
+        reading = "seconds since 1970" if unix else "readings of a meter, in the unit of the result"
+        notes.append(f"The start and the end are plain numbers, and were read as {reading}.")
+    elif unit and "time" in numeric:
+        notes.append(f"The times are plain numbers, so they were taken to be in {unit} already.")
+    return values, notes
 
 
 def _failed(table: Table, column: int, option: str) -> tuple[NDArray[np.bool_], list[str]]:

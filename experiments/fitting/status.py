@@ -8,9 +8,10 @@ from experiments.files.cells import folded
 
 _YES = re.compile(r"1([.,]0+)?|y(es)?|t(rue)?|ja?|wahr|oui|vrai|s[ií]")
 _NO = re.compile(r"0([.,]0+)?|n(o|on|ein)?|f(alse|alsch|aux)?")
-_FAILED = re.compile(r"f(ail(ed|ure)?)?|broken?|dead|event")
+_FAILED = re.compile(r"f(ail(ed|ure)?)?|broken?|breakdown|dead|event|cm|corrective")
 _CENSORED = re.compile(
     r"s(usp(ended|ension)?|urvived)?|c|(right )?censored|running|working|alive|ok|in service"
+    r"|pm|preventive|planned|scheduled"
 )
 _SAYS_FAILED = re.compile(r"fail|\bevent|brok|dead|died|defe[ck]t|ausf[aä]ll|ausgefallen|panne")
 _SAYS_CENSORED = re.compile(r"[cz]ens|susp|surviv|running|working|alive|\bok\b|in service")

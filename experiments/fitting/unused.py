@@ -19,7 +19,9 @@ _ENTRY = re.compile(r"entr[yéa]|enter|trunc|eintritt|\bage (?:at|on|when)|(?:st
 _UNTIL = re.compile(r"\b(?:until|upper|right|found|to)\b|interval end")
 _STATUS = re.compile(r"\b(?:status|state|outcome|zustand|état|estado)\b")
 _CHANCE = 1e-3  # that an unrelated column stays below the times
+_SURVIVORS = "those units rows of their own, with --count and --censored"
 _LOOKS = {
+    "survivors": "a count of units that had not failed, and they were left out",
     "count": "a count of units, and each row was read as one unit",
     "entry": "an age at entry, and every unit was read as watched from new",
     "until": "the upper end of an interval, and the times were read as exact",
@@ -40,9 +42,10 @@ def warnings_of_unused(table: Table, used: dict[str, int], times: Floats) -> Ite
             )
             if not taken & used.keys():
                 name = repr(heading) if heading else column + 1
+                remedy = _SURVIVORS if option == "survivors" else f"--{option} {name}"
                 yield (
-                    f"Warning: column {name} looks like {_LOOKS[option]}: if it is one, give "
-                    f"--{option} {name}."
+                    f"Warning: column {name} looks like {_LOOKS[option]}: if it is one, "
+                    f"give {remedy}."
                 )
                 break
 
@@ -53,7 +56,9 @@ def _likely_options(heading: str, cells: list[str], times: Floats) -> Iterator[s
     named = _STATUS.search(words) or status.says_failed(heading) is not None
     both = len(meanings) == len(different - {""}) and len(set(meanings.values())) == 2
     repeated = 1 < len(different) <= min(4, len(cells) - 1)
-    if both or (named and repeated):
+    coded = all(len(cell) <= 1 for cell in different)
+    spelt = by_state and any(meaning and len(cell) > 2 for cell, meaning in meanings.items())
+    if both or (repeated and (spelt or (named and coded) or words == "status")):
         yield "censored" if status.says_failed(heading) is False and not by_state else "failed"
     readings = np.array([[as_number(c, "."), as_number(c, ","), as_seconds(c)] for c in cells])
     values = readings[:, np.isfinite(readings).sum(0).argmax()]
@@ -61,7 +66,15 @@ def _likely_options(heading: str, cells: list[str], times: Floats) -> Iterator[s
     if np.isnan(values[filled]).any() or not (values[filled] > 0).any() or (values < 0).any():
         return
     mostly_ones = (values == 1).mean() >= 0.5 and values.max() >= 5 and values.min() >= 1
-    if (values % 1 == 0).all() and (values != 1).any() and (_COUNT.search(words) or mostly_ones):
+    serial = len(values) > 2 and (np.diff(values) == 1).all()
+    if status.says_failed(heading) is False and (values % 1 == 0).all() and values.max() > 1:
+        yield "survivors"
+    if (
+        (values % 1 == 0).all()
+        and (values != 1).any()
+        and not serial
+        and (_COUNT.search(words) or mostly_ones)
+    ):
         yield "count"
     values, times = values[filled & np.isfinite(times)], times[filled & np.isfinite(times)]
     if _ENTRY.search(words) or _stays_below(values, times):

@@ -1,7 +1,6 @@
 """Figures of decisions: a policy over its states, and the objective over two coordinates."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from experiments.comparison.results import objective_label
 from experiments.plots import style
-from jaxsim.core.errors import DriftWarning, InputError
-from jaxsim.engine.evaluation import evaluate
+from experiments.scoring import Scores
+from jaxsim.core.errors import InputError
 from jaxsim.problem import TABLE, Model, Plan, Problem, as_problem
 
 _MAX_POINTS = 201
@@ -34,7 +33,19 @@ def action_table(plan: Plan) -> NDArray[Any] | None:
 
 
 def policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
-    """The action that a policy takes in each state. The table's last axis runs across."""
+    """Plot the action that a policy takes in each state. The table's last axis runs across.
+
+    Args:
+        plan: a decision with its problem, such as a recommendation's `plan`.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> machine = experiments.load_scenario("maintenance-1").problem()
+        >>> ax = plots.policy_map(jaxsim.Plan(machine, np.array([6, 4, 2])))
+    """
     table, control = action_table(plan), plan.problem.control
     if table is None or control is None:
         raise InputError(f"{plan.problem.space.name} cannot be put as a table of actions to map")
@@ -79,12 +90,21 @@ def surface(
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:
-    """Contours of the simulated objective over a decision of two coordinates.
+    """Plot contours of the simulated objective over a decision of two coordinates.
 
     Args:
-        paths: for each label, the decisions [steps, 2] that a search went through.
+        model: a model or a problem.
+        paths: for each label, the decisions that a search went through, shape [steps, 2].
         points: along each coordinate, at most.
         options: for `jaxsim.evaluate`, such as `replications`, `duration` and `seed`.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> line = experiments.load_scenario("flow-line")
+        >>> ax = plots.surface(line, points=5, replications=2, duration=20)
     """
     problem = as_problem(model)
     space, name = problem.space, problem.space.name.replace("_", " ")
@@ -102,9 +122,8 @@ def surface(
         space.linear and len(space.linear.basis) < 2
     ):
         raise InputError(f"the constraints on {name} leave no area to draw")
-    with warnings.catch_warnings(record=True, action="always") as doubts:  # said in the title
-        scored = evaluate(problem, grid[allowed], **options)
-    values[allowed] = scored.value.mean
+    scores = Scores.of(problem, grid[allowed], **options)
+    values[allowed] = scores.metric(problem.objective.name).mean
 
     # Levels at quantiles show the shape near the optimum, which even steps would leave flat.
     shares = np.linspace(0, 1, 11) ** 1.7
@@ -126,8 +145,7 @@ def surface(
     for axis, integer in zip((ax.xaxis, ax.yaxis), space.is_integer, strict=True):
         if integer:
             axis.set_major_locator(MaxNLocator(integer=True))
-    drifts = any(doubt.category is DriftWarning for doubt in doubts)
-    title = "Not settled everywhere: give a longer warmup" if drifts else ""
+    title = "Not settled everywhere: give a longer warmup" if scores.drifts else ""
     across, up = space.labels if space.joint else (f"{name}, first", f"{name}, second")
     style.label(ax, across.replace("_", " "), up.replace("_", " "), title)
     style.legend(ax, handles)

@@ -15,11 +15,23 @@ from jaxsim.core.statistics import Estimate
 
 
 def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The re-scored objective against the budget spent: the mean over runs, with a 95% band.
+    """Plot the re-scored objective against the budget spent.
 
-    The band comes from the spread between runs, since the noise of the re-scoring is common to
-    all curves. A single run has its own interval instead. A heuristic is a level line.
-    `scenario` may be left out if there is only one.
+    Each curve is a mean over macroreplications. Its 95% confidence band comes from their spread,
+    since the noise of the re-scoring is common to all curves. A single one has its own confidence
+    interval instead. A heuristic is a level line.
+
+    Args:
+        run: what `compare` or `load_run` gives.
+        scenario: its label, unless there is only one.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> run = experiments.compare("hedging", "annealing", runs=2, budget=600, duration=500)
+        >>> ax = plots.progress(run)
     """
     cells, ax = _cells(run, scenario), style.axes(ax)
     points = run.progress[run.progress["cell"].isin(cells["cell"])]
@@ -52,7 +64,20 @@ def progress(run: Comparison, scenario: str | None = None, *, ax: Axes | None = 
 
 
 def final_gaps(run: Comparison, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """How far each run ended from the exact optimum, or else from the best that any run found."""
+    """Plot how far each macroreplication ended from the exact optimum, or else the best found.
+
+    Args:
+        run: what `compare` or `load_run` gives.
+        scenario: its label, unless there is only one.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> run = experiments.compare("hedging", "annealing", runs=2, budget=600, duration=500)
+        >>> ax = plots.final_gaps(run)
+    """
     cells, ax = _cells(run, scenario).to_dict("records"), style.axes(ax)
     for row, cell in enumerate(cells):
         gaps = run.results.loc[run.results["cell"] == cell["cell"], "gap"].to_numpy()
@@ -69,9 +94,19 @@ def final_gaps(run: Comparison, scenario: str | None = None, *, ax: Axes | None 
 
 
 def solvability(run: Comparison, within: float = 0.01, *, ax: Axes | None = None) -> Axes:
-    """The share of runs, over all scenarios, whose recommendation is good at each budget.
+    """Plot the share of all macroreplications that are near the optimum, against the budget spent.
 
-    Good is a gap of at most `within` times the size of the reference value.
+    Args:
+        run: what `compare` or `load_run` gives.
+        within: the largest gap that counts, as a share of the reference value.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> run = experiments.compare("hedging", "annealing", runs=2, budget=600, duration=500)
+        >>> ax = plots.solvability(run, within=0.05)
     """
     if not within >= 0:
         raise InputError(f"within: give a share of at least 0, such as 0.01, not {within!r}")
@@ -99,7 +134,22 @@ def solvability(run: Comparison, within: float = 0.01, *, ax: Axes | None = None
 
 
 def sweep(run: Comparison, key: str, *, ax: Axes | None = None) -> Axes:
-    """The final objective against a swept key, with 95% intervals."""
+    """Plot the final objective against a swept key, with 95% confidence intervals.
+
+    Args:
+        run: what `compare` or `load_run` gives.
+        key: a scenario's key or a learner's setting that was given several values.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> options = {"runs": 2, "budget": 600, "duration": 500}
+        >>> costs = {"backlog_cost": [1, 2]}
+        >>> run = experiments.compare("hedging", "annealing", settings=costs, **options)
+        >>> ax = plots.sweep(run, "backlog_cost")
+    """
     described = run.manifest["configuration"]["cells"]
     keys = dict.fromkeys(name for cell in described for name in cell["swept"])
     if key not in keys:

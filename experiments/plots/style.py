@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 SIZE = (7.5, 4.0)  # inches
+PANEL = (3.0, 1.9)  # of one among many
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's palette for colour-blind readers, without its yellow, which is faint on white."""
@@ -14,11 +15,11 @@ _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        _, ax = pyplot.subplots(figsize=SIZE, layout="constrained")
+        _, ax = pyplot.subplots(figsize=size, layout="constrained")
     return ax
 
 

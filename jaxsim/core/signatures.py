@@ -31,18 +31,23 @@ def _brief(annotation: Any) -> str:
     if origin in (Union, types.UnionType):
         arrays = next((members for members in _ARRAY_LIKE if members <= set(arguments)), set())
         names = ("ArrayLike" if member in arrays else _brief(member) for member in arguments)
-        return " | ".join(dict.fromkeys(" | ".join(names).split(" | ")))
+        return " | ".join(dict.fromkeys(names))
     if origin is Literal:
         return " | ".join(map(repr, arguments))
     if origin is np.ndarray or getattr(origin, "__name__", "") == "NDArray":
         return "ndarray"
     if origin is not None and _brief(origin) != "Callable" and arguments:
         return f"{_brief(origin)}[{', '.join(map(_brief, arguments))}]"
-    special = {None: "None", type(None): "None", Ellipsis: "..."}
+    if annotation in (None, type(None), Ellipsis):
+        return "..." if annotation is Ellipsis else "None"
     if isinstance(annotation, str | typing.ForwardRef):
         return getattr(annotation, "__forward_arg__", annotation)
-    name = special.get(annotation) or getattr(origin or annotation, "__name__", "Any")
-    return name.rpartition(".")[2]
+    return getattr(origin or annotation, "__name__", "Any").rpartition(".")[2]
+
+
+def _short(default: Any) -> Any:
+    """A default that prints as an address is shown as an ellipsis."""
+    return Shown(Ellipsis) if " at 0x" in repr(default) else default
 
 
 def readable(signature: inspect.Signature) -> inspect.Signature:
@@ -50,7 +55,10 @@ def readable(signature: inspect.Signature) -> inspect.Signature:
         as_it_is = annotation is signature.empty or isinstance(annotation, Shown)
         return annotation if as_it_is else Shown(annotation)
 
-    parameters = [p.replace(annotation=shown(p.annotation)) for p in signature.parameters.values()]
+    parameters = [
+        p.replace(annotation=shown(p.annotation), default=_short(p.default))
+        for p in signature.parameters.values()
+    ]
     return inspect.Signature(parameters, return_annotation=shown(signature.return_annotation))
 
 

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 import experiments
 import jaxsim
 import learners
+from docs import generate
 from learners.table import LEARNERS
 from tests.releases.interface import PACKAGES
 
@@ -41,6 +42,11 @@ def test_help_is_readable(name):
     if not is_error(thing):
         assert "*args" not in str(inspect.signature(thing))
         assert ">>>" in thing.__doc__
+
+
+def test_the_generated_pages_are_up_to_date():
+    for path, text in generate.pages().items():
+        assert path.read_text("utf-8") == text, f"{path.name} is out of date: run make docs"
 
 
 @pytest.mark.slow

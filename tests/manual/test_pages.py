@@ -1,6 +1,5 @@
-"""The manual's examples run, its links lead somewhere, and it names all that is public."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import importlib
 import re
 import shlex
 import sys
@@ -13,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import experiments
-from tests.manual.pages import NOTEBOOKS, PAGES, ROOT, anchors, blocks, links, name_of
+from tests.manual.pages import NOTEBOOKS, PAGES, anchors, blocks, links, name_of
 from tests.support import simoptax
 
 pytestmark = pytest.mark.slow
@@ -50,6 +49,8 @@ def run_page(page, namespace):
         elif language == "sh":
             for line in re.findall(r"^simoptax\b.*", text.replace("\\\n", " "), re.MULTILINE):
                 run_command(line)
+        elif saved := re.fullmatch(r'toml title="(.+)"', language):
+            Path(saved[1]).write_text(text, "utf-8")
         elif language == "toml" and re.search(r"^model =", text, re.MULTILINE):
             Path("block.toml").write_text(text, "utf-8")
             experiments.load_scenario("block.toml")
@@ -95,11 +96,3 @@ def test_a_broken_link_is_noticed(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# A `b`, c\n[1](page.md#a-b-c) [2](#d) ![3](e.png) [4](https://example.org)")
     assert broken_links(page) == ["#d", "e.png"]
-
-
-@pytest.mark.parametrize("package", ["jaxsim", "learners", "experiments", "experiments.plots"])
-def test_the_reference_has_every_public_name(package):
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    section = reference.split(f"\n## {package}\n")[1].split("\n## ")[0]
-    named = set(re.findall(r"`(\w+)[`(]", section))
-    assert set(importlib.import_module(package).__all__) - named == set()

@@ -6,6 +6,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import PlainValidator, TypeAdapter
+from scipy import sparse
 
 from jaxsim.core.spec import Real, plain_errors
 from jaxsim.models.tabular.exact import Matrices
@@ -40,9 +41,17 @@ def _amounts(given: Any) -> Any:
 Amounts = Annotated[Any, PlainValidator(_amounts)]
 
 
+def _listed(given: Any) -> Any:
+    """Return an array, or a list of dense or sparse matrices, as nested lists."""
+    if isinstance(given, list | tuple) and all(hasattr(part, "shape") for part in given):
+        return list(map(_listed, given))
+    given = given.toarray() if sparse.issparse(given) else given
+    return given.tolist() if isinstance(given, np.ndarray) else given
+
+
 def with_forbidden(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return a model's keys with each reward of −∞ written as an action that is not allowed."""
-    keys = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in keys.items()}
+    keys = {key: _listed(value) for key, value in keys.items()}
     try:
         rewards, chances = (np.array(keys[key], float) for key in ("rewards", "transitions"))
         infinite, shape = rewards == -np.inf, chances.shape[1::-1]
@@ -56,8 +65,8 @@ def with_forbidden(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     if not infinite.any():
         return keys
     keys["rewards"] = np.where(infinite, 0, rewards).tolist()
-    if forbidden.shape == given.shape == shape and given.dtype == bool:
-        keys["allowed"] = (given & ~forbidden).tolist()
+    if forbidden.shape == given.shape == shape and np.isin(given, (0, 1)).all():
+        keys["allowed"] = (given.astype(bool) & ~forbidden).tolist()
     elif rewards.ndim == 1:
         raise ValueError("rewards: −inf for a whole state allows no action: give [state][action]")
     return keys
@@ -114,9 +123,7 @@ def _check_shape(key: str, given: Any, axes: list[tuple[int, str]]) -> None:
     (size, meaning), *inner = axes
     if len(given) != size:
         parts = ["entries", "rows", "matrices"][len(inner)]
-        order = "; with two indices it goes by [state][action]" * (
-            len(inner) == 1 and "[" not in key
-        )
+        order = "; the order is [action][state][next state], or else [state][action]"
         raise ValueError(f"{key}: has {len(given)} {parts}; give {size}, one per {meaning}{order}")
     for index, part in enumerate(given if inner else ()):
         _check_shape(f"{key}[{index}]", part, inner)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, model_validator
 
 from jaxsim.core.spec import Probability, Real
 from jaxsim.models.tabular import arrays, transient
@@ -105,7 +105,7 @@ class Tabular(Model):
     transitions: tuple[tuple[tuple[Probability, ...], ...], ...] = Field(min_length=1)
     rewards: Amounts
     times: Amounts | None = None
-    allowed: tuple[tuple[StrictBool, ...], ...] | None = None
+    allowed: tuple[tuple[bool, ...], ...] | None = None
     discount: Real | None = None
 
     @model_validator(mode="before")

@@ -1,6 +1,7 @@
 import pytest
 
-from experiments import comparing, report
+from experiments import comparing
+from experiments.reports import comparison
 from tests.experiments.comparison import toys
 
 
@@ -12,7 +13,7 @@ def toy_learners(monkeypatch):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(report, "_figure", lambda *arguments, **options: "")
+    monkeypatch.setattr(comparison, "figure", lambda *arguments, **options: "")
 
 
 @pytest.fixture

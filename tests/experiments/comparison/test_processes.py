@@ -110,6 +110,43 @@ def test_workers_need_no_copy_of_a_learners_file(workers, tmp_path, monkeypatch)
     assert_same(spread, compare(solved_bowl(), entrants, **options))
 
 
+def test_workers_that_are_paused_or_gone_get_a_message(caplog):
+    distributed = pytest.importorskip("distributed")
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        memory_limit=0,
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs=quiet,
+    ) as local:
+        [worker] = local.workers.values()
+
+        def set_status(name):
+            worker.loop.add_callback(setattr, worker, "status", distributed.Status[name])
+
+        def resume_once_told(record):
+            set_status("running")
+            return True
+
+        set_status("paused")
+        cluster.log.addFilter(resume_once_told)
+        try:
+            assert not sweep(2, scheduler=local.scheduler_address).failures
+        finally:
+            cluster.log.removeFilter(resume_once_told)
+        assert "--memory-limit 0" in caplog.text
+        local.scale(0)
+        with cluster.connect(local.scheduler_address) as client:
+            while client.nthreads():
+                time.sleep(0.05)
+            assert "no workers" in cluster._stall(client)
+
+
 def test_an_unreachable_scheduler_gets_a_message(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)

@@ -40,6 +40,9 @@ def fitted(tmp_path):
         HOURS.replace("D,", "Line 1 total,7\nD,") + "Line 2 total,12.5\nGrand total,19.5\n",
         HOURS.replace("D,", "Välisumma 1,7\nD,") + "Välisumma 2,12.5\n",
         HOURS.replace("hours\n", "hours\n,19.5\n"),
+        HOURS.replace("A,", "North,7\nA,").replace("D,", "South,12.5\nD,") + "Grand Total,19.5\n",
+        HOURS.replace("B,", ",2\nB,").replace("D,", ",5\nD,") + ",12.5\n",
+        HOURS.replace("D,", "Carried forward,7\nBrought forward,7\nD,"),
     ],
 )
 def test_a_summary_is_left_out_with_a_note(fitted, text):
@@ -56,10 +59,17 @@ def test_what_could_be_data_or_a_summary_is_refused(fitted, text):
         fitted(text, time="hours")
 
 
+def test_a_row_after_the_total_is_refused(fitted):
+    with pytest.raises(InputError, match="row 9: this follows the summary in row 8"):
+        fitted(HOURS + "Total,19.5\nTarget,3\n", time="hours")
+
+
 def test_data_that_only_resemble_summaries_are_kept(fitted):
     text = "fitter,cause,hours\nMax,total loss,1\nAda,leak,2\nAda,total loss,7\nMax,leak,3\n"
     assert fitted(text, time="hours").times.tolist() == [1, 2, 7, 3]
     assert fitted(HOURS.replace("1.5", "5.5"), time="hours").log.failures == 6
+    text = "job,hours,note\nA,30,x\nB,15,x\nC,45,\nD,20,x\nE,60,x\n"
+    assert fitted(text, time="hours").log.failures == 5
 
 
 @pytest.mark.parametrize(
@@ -91,6 +101,11 @@ def test_status_codes(fitted, option, codes):
         ("failed", "0 1 0", {"censored": "failed"}, "give it as --failed"),
         ("not failed", "0 1 0", {"censored": "not failed"}, None),
         ("serial number", "311 312 315", {}, None),
+        ("reason", "failure upgrade failure", {}, "--failed 'reason'"),
+        ("suspensions", "10 8 20", {}, "rows of their own"),
+        ("state", "TX OH TX", {}, None),
+        ("failure mode", "seal bearing seal", {}, None),
+        ("number", "4001 4002 4003", {}, None),
         ("shift", "1 2 3", {}, None),
     ],
 )
@@ -131,10 +146,21 @@ def stamped(form, rows=slice(None)):
         "%d/%m/%y %H:%M:%S",
         "%m/%d/%Y %I:%M:%S %p",
         "%d %b %Y %H:%M:%S",
+        "%Y%m%d%H%M%S",
+        "%d.%m.%y %H.%M.%S",
+        "%a %d %B %Y %H:%M:%S",
     ],
 )
 def test_timestamps(fitted, form):
     assert fitted(stamped(form), start="from", end="to", unit="s").times.tolist() == SECONDS
+
+
+def test_plain_numbers_as_start_and_end(fitted):
+    options = {"start": "a", "end": "b", "unit": "h"}
+    assert fitted("a,b\n1000,1040\n1100,1107\n", **options).times.tolist() == [40, 7]
+    assert fitted("a,b\n1700000000,1700007200\n", **options).times.tolist() == [2]
+    with pytest.raises(InputError, match="may be a time of day"):
+        fitted("a,b\n0850,0910\n", **options)
 
 
 def test_dates_that_no_row_settles_are_refused(fitted):

@@ -1,0 +1,126 @@
+"""The report of one search, which explains its answer."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from experiments import plots
+from experiments.comparison.results import Comparison
+from experiments.plots import answers, style
+from experiments.plots.neighbourhood import (
+    MOST_COORDINATES,
+    Neighbourhood,
+    coordinate_names,
+    draw_profile,
+    shown_metrics,
+)
+from experiments.reports import comparison
+from experiments.reports.page import figure, heading, image, page, paragraph
+from experiments.scoring import Scores, padded
+from jaxsim.core.display import Grid
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.statistics import Estimate
+from jaxsim.engine.batch import Engine
+from jaxsim.problem import show
+from learners import Recommendation
+
+_SHARE = 0.4  # of the search's steps; a step with every metric takes longer than one of the search
+_SURFACE_POINTS = 11
+_LONGEST_TABLE = 200  # coordinates, beyond which a decision is a table or a network
+
+
+class AnswerReport:
+    """Spends on its figures a share of what the search did, in batches of one shape."""
+
+    def __init__(self, result: Recommendation, **options: Any) -> None:
+        """Take the `duration`, `warmup`, `memory` and `seed` of the search."""
+        problem, self._result, self._options = result.problem, result, options
+        learned = problem.family is not None and problem.space.dimension > MOST_COORDINATES
+        self._near = None if learned else Neighbourhood.of(problem, result.decision)
+        traced = {np.asarray(plan.decision).tobytes() for _, plan in result.trace}
+        counts = [len(traced), len(self._near.decisions) if self._near else 0]
+        counts += [_SURFACE_POINTS**2] * (problem.space.dimension == 2)
+        engine = Engine(problem, options["duration"], options["warmup"])
+        steps = engine.steps(result.decisions) * sum(padded(problem, count) for count in counts)
+        affordable = _SHARE * result.details["steps"] / steps
+        self.replications = int(np.clip(affordable, 4, result.details["replications"]))
+        self.replications = 1 << self.replications.bit_length() - 1  # these fill their tiles
+
+    def page(self, run: Comparison) -> bytes:
+        [cell] = run.manifest["configuration"]["cells"]
+        progress = "The recommendation so far, re-scored, with its 95% confidence band."
+        parts = [
+            self._result._repr_html_(),
+            *self._system(),
+            *self._baselines(),
+            *self._neighbourhood(),
+            *comparison.policy("The recommended policy.", self._result.plan),
+            heading("The search"),
+            figure(progress, plots.progress, run),
+            *comparison.surface(run, cell["scenario"], self.replications, _SURFACE_POINTS),
+        ]
+        return page(f"{cell['scenario']}, optimised by {cell['learner']}", run.manifest, parts)
+
+    def _system(self) -> Iterator[str]:
+        if self._result.bottleneck:
+            yield heading("The system")
+            caption = "The chosen sizes, and each station's shares of time."
+            yield figure(
+                caption, plots.system, self._result, size=answers.system_size(self._result)
+            )
+
+    def _baselines(self) -> Iterator[str]:
+        result, problem = self._result, self._result.problem
+        if not (others := result.details["baselines"]):
+            return
+        values = (str(Estimate(x["mean"], x["low"], x["high"])) for x in others.values())
+        rows = [["", "answer", *others]]
+        rows += [[problem.objective.name.replace("_", " "), str(result.value.at(0)), *values]]
+        alike = [other["family"] == problem.space.name for other in others.values()]
+        names = coordinate_names(problem) if problem.space.dimension <= _LONGEST_TABLE else []
+        for axis, name in enumerate(names if any(alike) else ()):
+            theirs = (
+                show([other["decision"][axis]]) if same else ""
+                for other, same in zip(others.values(), alike, strict=True)
+            )
+            rows.append([name, show(result.decision[[axis]]), *theirs])
+        yield heading("Beside the baseline") + Grid(rows).html()
+        caption = "Paired gains, with 95% confidence intervals. Positive is better."
+        yield figure(caption, plots.baselines, result, size=answers.baselines_size(result))
+
+    def _neighbourhood(self) -> Iterator[str]:
+        if not (near := self._near) or not near.along:
+            return
+        yield heading("Around the answer")
+        try:
+            options = self._options | {"replications": self.replications}
+            scores = Scores.of(near.problem, near.decisions, **options)
+        except (InputError, SimulationError) as error:
+            yield paragraph(f"It is not drawn: {error}")
+            return
+        yield paragraph(
+            "One coordinate changes at a time, and a star marks the answer. Bars are 95% "
+            "confidence intervals of the paired difference from it, from "
+            f"{self.replications:,} replications."
+            + " A dashed line is a constraint's limit." * bool(near.problem.constraints)
+            + " A hollow point passes the total, or has other coordinates moved to stay allowed."
+            * (not near.plain.all())
+            + f" The first {MOST_COORDINATES} coordinates are shown."
+            * (near.problem.space.dimension > MOST_COORDINATES)
+            + " Some runs had not settled: give a longer warmup." * scores.drifts
+        )
+        names, given = coordinate_names(near.problem), (self._result, near, scores)
+        panels = (
+            image(
+                f"{metric} against {names[axis]}",
+                draw_profile,
+                *given,
+                axis,
+                metric,
+                size=style.PANEL,
+            )
+            for axis in near.along
+            for metric in shown_metrics(near.problem)
+        )
+        yield f'<div class="panels">{"".join(panels)}</div>'

@@ -1,0 +1,93 @@
+"""The report of a comparison."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+
+from experiments import plots
+from experiments.comparison.results import LEGEND, Comparison, summary_tables
+from experiments.plots.decisions import action_table
+from experiments.reports.page import figure, heading, page, paragraph
+from jaxsim.core.display import Grid
+from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.problem import TABLE, Plan
+
+_SCENARIOS_DRAWN = 24
+_SCENARIOS_MAPPED = 4  # a surface is simulated, so it is more expensive than the other figures
+
+
+def comparison_page(run: Comparison) -> bytes:
+    return page("Comparison of learners", run.manifest, _comparison(run))
+
+
+def _comparison(run: Comparison) -> Iterator[str]:
+    finished = run.summary[run.summary["status"] == "finished"]
+    yield paragraph(f"{len(finished)} of {len(run.summary)} cells finished. {LEGEND}")
+    yield from map(paragraph, run.notes)
+    if not finished.empty:
+        yield figure("Solvability profile, over all scenarios.", plots.solvability, run)
+    cells = run.manifest["configuration"]["cells"]
+    for key in dict.fromkeys(key for cell in cells for key in cell["swept"]):
+        with contextlib.suppress(InputError):  # scenarios with different objectives
+            yield figure(
+                f"The sweep over {key}, with 95% confidence intervals.", plots.sweep, run, key
+            )
+
+    scenarios = run.summary["scenario"].unique()
+    for number, (title, table) in enumerate(summary_tables(run)):
+        if number == _SCENARIOS_DRAWN:
+            yield paragraph("The remaining scenarios have tables only.")
+        yield heading(title) + Grid([list(table.columns), *table.to_numpy().tolist()]).html()
+        scenario = scenarios[number]
+        own = finished[finished["scenario"] == scenario]
+        if own.empty or number >= _SCENARIOS_DRAWN:
+            continue
+        caption = "Recommendations so far: the mean of the runs, with a 95% band between runs."
+        yield figure(caption, plots.progress, run, scenario)
+        yield figure("Final gaps, a mark for each run.", plots.final_gaps, run, scenario)
+        if number < _SCENARIOS_MAPPED:
+            yield from surface(run, scenario)
+            for cell, learner in zip(own["cell"], own["learner"], strict=True):
+                with contextlib.suppress(InputError):  # a family that only its learner knows
+                    yield from policy(f"The policy of {learner}, first run.", run.plans(cell)[0])
+
+
+def surface(
+    run: Comparison, scenario: str, replications: int | None = None, points: int = 21
+) -> Iterator[str]:
+    problem, configuration = run.problem(scenario), run.manifest["configuration"]
+    trace = run.progress[(run.progress["scenario"] == scenario) & (run.progress["run"] == 0)]
+    if problem.space.dimension != 2 or problem.family is TABLE:
+        return
+    trace = trace[trace["family"] == problem.space.name]  # as the records store it
+    if trace.empty:
+        return
+    paths = {
+        learner: [json.loads(decision) for decision in own["decision"]]
+        for learner, own in trace.groupby("learner", sort=False)
+    }
+    options = {name: configuration[name] for name in ("duration", "warmup", "seed")}
+    replications = replications or max(
+        2, configuration["scenarios"][scenario]["replications"] // 16
+    )
+    caption = (
+        f"The objective from {replications} replications per point (lighter is better), and each "
+        "learner's recommendations in its first run. A star marks the last."
+    )
+    try:
+        yield figure(
+            caption,
+            plots.surface,
+            problem,
+            paths,
+            points=points,
+            replications=replications,
+            **options,
+        )
+    except (InputError, SimulationError) as error:
+        yield paragraph(f"No surface is drawn: {error}")
+
+
+def policy(caption: str, plan: Plan) -> Iterator[str]:
+    if action_table(plan) is not None:
+        yield figure(caption, plots.policy_map, plan)

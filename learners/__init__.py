@@ -1,4 +1,4 @@
-"""Who searches: the learners, and `optimize`, which runs one of them."""
+"""Simulation-optimisation algorithms, called learners, and `optimize`, which runs one of them."""
 
 from jaxsim.core.signatures import publish as _publish
 from learners.contract import check

@@ -1,4 +1,4 @@
-"""What a learner finds."""
+"""The result of one run of a learner, and the guarantee that may come with it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ class Guarantee(NamedTuple):
     survivors: int
     confidence: float
     tolerance: float
-    within: float | None  # of the best candidate; None where nothing is promised
-    reached: bool  # whether that is the tolerance
+    within: float | None  # the bound on the distance from the best; None if there is none
+    reached: bool  # whether that bound meets the tolerance
     doubt: str | None
     rarest_event: float | None
 
@@ -25,8 +25,8 @@ class Answer(NamedTuple):
     """What one run of a learner recommends."""
 
     plan: Plan
-    notes: tuple[str, ...] = ()  # for a person
-    details: Mapping[str, Any] = {}  # for a program; JSON can hold it
+    notes: tuple[str, ...] = ()  # sentences for the report
+    details: Mapping[str, Any] = {}  # values for the report's JSON
     guarantee: Guarantee | None = None
     undecided: tuple[Any, ...] = ()  # better decisions that may meet the constraints, best first
 

@@ -40,7 +40,7 @@ _BUDGET, _TRAINING = 4000, 200_000
 _RIVALS, _REPLICATIONS = 16, 32
 
 
-class _Bowl(Simulator):
+class _NoisyQuadratic(Simulator):
     sign: float
     centre: tuple[float, ...] = static(default=(16.0, 3.0))
 
@@ -86,16 +86,34 @@ def check(
     warmup: float | None = None,
     **settings: Any,
 ) -> None:
-    """Run a learner briefly, and raise a `LearnerError` at the first promise that it breaks.
+    """Run a learner briefly, and raise a `LearnerError` if it breaks the contract of a learner.
 
     A learner stays within its budget, scores and recommends only allowed decisions, gives the
     same answer for the same seed, and optimises in the right direction: its answer is not
-    measurably worse than most random decisions.
+    measurably worse than most random decisions. Call this in the tests of your own learner.
 
     Args:
-        model: by default small problems of the checker's own, with integer and real decisions
-            and both directions. A learner may refuse some of them with an `InputError`.
+        learner: anything that `optimize` takes as a learner.
+        model: the model or problem to run on. By default small problems of the checker's own,
+            with integer and real decisions and both directions. A learner may refuse some of
+            them with an `InputError`.
         budget: by default 4,000 replications, or 200,000 decision epochs.
+        duration: the measured time of one replication. By default the model's.
+        warmup: the time simulated before measuring begins. By default the model's.
+        **settings: the learner's own settings.
+
+    Raises:
+        LearnerError: at the first rule that the learner breaks.
+        InputError: if the learner refuses every problem.
+
+    Examples:
+        >>> def silent(search):
+        ...     search.sample(1)
+        >>> try:
+        ...     learners.check(silent)
+        ... except learners.LearnerError as error:
+        ...     print(error)
+        the learner silent recommended nothing on a budget of 4,000: ...
     """
     problems, refusals = _problems(learner) if model is None else [as_problem(model)], []
     for problem in problems:
@@ -113,7 +131,7 @@ def check(
 
 def _problems(learner: Any) -> list[Problem]:
     def bowl(space: Space, objective: Objective) -> Problem:
-        simulator, smooth = _Bowl(sign=-float(objective.sign)), not space.discrete
+        simulator, smooth = _NoisyQuadratic(sign=-float(objective.sign)), not space.discrete
         return Problem(simulator, space, objective, Horizon(1), differentiable=smooth)
 
     least, most = Objective("value", "min"), Objective("value", "max")

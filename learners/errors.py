@@ -1,4 +1,4 @@
-"""Telling a learner's mistakes from those of the model that it runs on."""
+"""Errors that tell a learner's mistakes from those of the model that it runs on."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +19,11 @@ _UNTRACEABLE = (
 
 
 class LearnerError(InputError):
-    """A learner broke its contract, or raised an exception. In `compare` only its cell fails."""
+    """A learner broke its contract, or raised an exception.
+
+    It is an `InputError` whose message names the learner and the cause. In a comparison, only the
+    cell (one learner on one scenario) that raised it fails.
+    """
 
 
 def allowed(space: Space, decisions: Any, action: str) -> NDArray[Any]:

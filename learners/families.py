@@ -1,4 +1,4 @@
-"""From the name of a policy family, as a file keeps it, back to its problem."""
+"""Rebuild the problem of a policy family from the name that a file stores."""
 
 from typing import Any
 

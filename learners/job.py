@@ -31,7 +31,7 @@ _TRACE_POINTS = 32
 
 @dataclass
 class Run:
-    """The meter and the log of one independent run."""
+    """The budget spent and the trace of one macroreplication."""
 
     key: Array
     spent: int = 0  # replications, or decision epochs for a control learner
@@ -51,7 +51,10 @@ class Checkpoint(Protocol):
 
 @dataclass
 class Job:
-    """Arrays carry the runs on their first axis. A *score* is larger for a better decision."""
+    """A learner's metered access to the simulator, for several macroreplications at once.
+
+    Arrays carry those runs on their first axis. A *score* is larger for a better decision.
+    """
 
     _engine: Engine
     runs: list[Run]
@@ -84,7 +87,7 @@ class Job:
 
     @property
     def check_replications(self) -> int:
-        """Those with which the report will test the answer against the constraints."""
+        """The replications with which the report will test the answer's feasibility."""
         return pace.scoring_replications(self._engine, self.budget)
 
     @property
@@ -129,14 +132,14 @@ class Job:
         return self.left
 
     def keys(self) -> Array:
-        """A key for each run that nothing has used: for new streams, or a learner's own draws."""
+        """Return an unused key per run, for new streams or for a learner's own draws."""
         for run in self.runs:
             run.keys_taken += 1
         taken = np.array([run.keys_taken for run in self.runs], np.uint32)
         return _fold_each([run.key for run in self.runs], taken)
 
     def charge(self, amounts: ArrayLike, steps_each: float) -> None:
-        """Meter work that is done: `amounts`, one for all runs or one for each."""
+        """Charge finished work to the budget. `amounts` is one number, or one per run."""
         self._meter(amounts, steps_each)
         self._report(self.left)
 
@@ -164,7 +167,7 @@ class Job:
 
         Args:
             decisions: shape [runs, candidates, dimension].
-            streams: keys from `keys`, to use the same noise again. By default it is fresh.
+            streams: keys from `keys`, to reuse their random numbers. By default they are fresh.
             counted: each run's number of candidates, which come first. The results of the rest
                 mean nothing, and cost nothing.
             varying: whether batches of many other sizes will follow.
@@ -198,7 +201,7 @@ class Job:
         return sign * self.measure(decisions, [name], replications, streams, counted, varying)[name]
 
     def gradient(self, decisions: ArrayLike, replications: int) -> NDArray[Any]:
-        """Return pathwise gradients of the mean score on fresh noise, [runs, candidates, D]."""
+        """Return pathwise gradients of the mean score on fresh streams, [runs, candidates, D]."""
         batch = np.asarray(decisions)
         with outside_the_learner():
             slopes = self._engine.gradient(batch, self.keys(), range(replications))
@@ -244,24 +247,24 @@ class Job:
         """
         if not self.vectorised:
             return self, Batch(1, candidates, 1)
-        wider = 4 if self._engine.hardware.accelerator else 1  # it pays by the call, not the lane
+        wider = 4 if self._engine.hardware.accelerator else 1  # its cost is per call, not per lane
         usual = usual_batch(self.problem, candidates, wider * replications)
         return replace(self, _engine=replace(self._engine, usual=usual)), usual
 
     def affordable(self, budget: int, candidates: int) -> int:
-        """Return the replications of each of a few candidates that take about a budget's time.
+        """Return the replications per candidate that take about as long as `budget` usually does.
 
-        They leave most lanes of the usual batch empty, which takes time but no budget.
+        A few candidates leave most lanes of the usual batch empty, which takes time but no budget.
         """
         usual = self._engine.usual
         return min(budget, self.left) // max(candidates, usual.candidates // 2 if usual else 1)
 
     def shortened(self, share: float) -> "Job":
-        """The same runs and meters, with a share of the duration and of the warm-up."""
+        """Return a job with the same runs and budget, and a share of the duration and warm-up."""
         return self if share == 1 else replace(self, _engine=replace(self._engine, share=share))
 
     def on(self, problem: Problem) -> "Job":
-        """The same runs and meters, on another policy family."""
+        """Return a job with the same runs and budget, on another policy family."""
         return replace(self, _engine=replace(self._engine, problem=problem))
 
 
@@ -273,7 +276,7 @@ def _fold_each(keys: list[Array], counters: Array) -> Array:
 def run_by_run(
     learner: Callable[Concatenate[Job, P], Answer],
 ) -> Callable[Concatenate[Job, P], list[Answer]]:
-    """For a learner whose next batch has a size that depends on the data, so cannot be vmapped."""
+    """Adapt a learner of one run to a job of many, where its batch sizes rule out `vmap`."""
 
     @wraps(learner)
     def each(job: Job, /, *args: P.args, **kwargs: P.kwargs) -> list[Answer]:

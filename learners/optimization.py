@@ -1,4 +1,4 @@
-"""Run a learner, and report its recommendation from noise that it never saw."""
+"""Run a learner, and score its recommendation on random numbers that it never saw."""
 
 import time
 from collections.abc import Mapping
@@ -32,12 +32,29 @@ _AFTER_CTRL_C = 20  # seconds, of which the scoring takes its usual share
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Recommendation(Evaluation):
-    """The evaluation of one recommended decision, with the way to it."""
+    """The result of `optimize`: an `Evaluation` of one recommended decision, with its history.
+
+    A learner may answer outside the model's own family of policies, with a table of actions or a
+    network. So pass on a recommendation's `problem` with its `decision`; that pair is its `plan`.
+    `value`, `metrics`, `notes` and `details` are those of an `Evaluation` with N = 1.
+
+    Attributes:
+        trace: pairs of the budget spent and the plan recommended then. The last is the answer.
+
+    Examples:
+        >>> space, cost = jaxsim.integers("x", 0, 4), jaxsim.Objective("cost", "min")
+        >>> problem = jaxsim.from_function(lambda x, seed: (x[0] - 3) ** 2 + seed % 2, space, cost)
+        >>> result = learners.optimize(problem, "select")
+        >>> spent, plan = result.trace[-1]
+        >>> result.decision.tolist(), plan.decision.tolist()
+        ([3], [3])
+    """
 
     trace: tuple[tuple[int, Plan], ...] = ()  # (budget spent, what was recommended then)
 
     @property
     def decision(self) -> NDArray[Any]:
+        """The recommended decision, shape [D]."""
         return self.decisions[0]
 
     @property
@@ -64,7 +81,9 @@ def search(
     baseline: NDArray[Any] | None = None,
     stoppable: bool = False,
 ) -> list[tuple[Answer, Run]]:
-    """Independent runs of a learner, not yet scored. Each run's trace ends with its answer.
+    """Return the unscored answers of a learner's macroreplications, each with its `Run`.
+
+    Each run's trace ends with its answer.
 
     Args:
         stoppable: on Ctrl-C or `pace.OutOfTime`, answer with the best so far.
@@ -115,22 +134,41 @@ def optimize(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Recommendation:
-    """Search for the best decision, then score it on fresh streams.
+    """Search for the best decision, then score it on random numbers that the search did not use.
 
-    Ctrl-C ends the search, and the best decision so far is scored.
+    The separate scoring keeps the reported value free of selection bias. Ctrl-C ends the search,
+    and the best decision so far is scored.
 
     Args:
+        model: a model, or a `Problem`.
         learner: a name from `simoptax list`; or your own function of a `Search`, ask/tell
             learner or control learner.
         budget: replications for a search learner, decision epochs for a control learner. By
             default the learner's own. The final scoring is not counted.
         seconds: a time limit for a search learner. The budget is cut to fit it.
-        baseline: your current decision, to compare with. By default the model's heuristics.
-        minimize, maximize: the name of a metric to take as the objective.
+        seed: fixes the random numbers of the search and of the scoring.
+        baseline: your current decision, shape [D], to compare with. By default the model's
+            heuristics.
+        minimize: the name of a metric to minimise in place of the model's objective.
+        maximize: the name of a metric to maximise in place of the model's objective.
         constraints: limits on the means of metrics, beside the problem's own.
-        duration: the measured time of one replication, with `warmup` before it.
+        duration: the measured time of one replication. By default the model's.
+        warmup: the time simulated before measuring begins. By default the model's.
         memory: a cap in bytes on the simulations in flight, as for `jaxsim.evaluate`.
-        settings: the learner's own; and `start`, a decision to search from.
+        progress: a function that is called with the share of the budget spent, from 0 to 1.
+        **settings: the learner's own settings; and `start`, a decision to search from.
+
+    Returns:
+        A `Recommendation`. Its `decision` has shape [D], and its `value` gives the objective's
+        mean with a 95% confidence interval.
+
+    Examples:
+        >>> def cost(x, seed):
+        ...     return (x[0] - 3) ** 2 + np.random.default_rng(seed).normal()
+        >>> space = jaxsim.integers("x", 0, 9)
+        >>> problem = jaxsim.from_function(cost, space, jaxsim.Objective("cost", "min"))
+        >>> learners.optimize(problem, budget=1000).decision.tolist()
+        [3]
     """
     began = time.monotonic()
     problem = ask(model, minimize=minimize, maximize=maximize, constraints=constraints)
@@ -220,7 +258,7 @@ def _allowance(
 def _baselines(
     problem: Problem, learner: Learner, settings: Mapping[str, Any], baseline: Any
 ) -> dict[str, Plan]:
-    """The user's decision, or else each heuristic and variant that is not the learner itself."""
+    """Return the user's decision, or else each heuristic and variant other than the learner."""
     if baseline is not None:
         given = baseline if isinstance(baseline, Mapping) else np.ravel(baseline)
         return {"baseline": Plan(problem, problem.space.one(given))}

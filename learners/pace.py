@@ -22,7 +22,7 @@ _LONG_WAIT = 30  # seconds
 _SEARCHING, _SCORING = 0.5, 0.15  # shares of a time limit; the rest is for compiling and for error
 _FEWEST_SEARCHED, _FEWEST_SCORED = 256, 8  # replications
 _MOST_CHECKED = 1 << 20
-_MOST_SLOWER_ALONE = 40  # than a candidate of a wide batch
+_MOST_SLOWDOWN_ALONE = 40  # the time of one decision alone, over its time in a wide batch
 
 
 class OutOfTime(BaseException):
@@ -30,16 +30,16 @@ class OutOfTime(BaseException):
 
 
 class Allowance(NamedTuple):
-    """What fits in a time limit."""
+    """The run length, budget and scoring replications that fit in a time limit."""
 
     engine: Engine  # with shorter runs, if even a small search would not fit otherwise
-    budget: int | None  # None for the default, as is the next
-    replications: int | None  # of the final scoring
+    budget: int | None  # None for the default
+    replications: int | None  # of the final scoring; None for the default
     notes: tuple[str, ...] = ()
 
 
 def scoring_replications(engine: Engine, budget: int | None) -> int:
-    """Return those that score an answer: under constraints, a quarter of the budget if quick."""
+    """Return the replications that score an answer; under constraints, up to 1/4 of the budget."""
     if not engine.problem.constraints:
         return engine.effort.replications
     count = min((budget or engine.budget) // 4, _MOST_CHECKED)
@@ -108,11 +108,14 @@ def until(deadline: float, progress: Progress | None) -> Progress:
 
 
 def _seconds(engine: Engine) -> tuple[float, float]:
-    """The time of a replication in a search, and of one decision alone. A function is timed."""
+    """Return the seconds per replication in a search's batch, and for one decision alone.
+
+    A compiled simulator's time is estimated, and a plain function is timed.
+    """
     if engine.evaluator.vectorised:
         each = engine.seconds_each() / engine.hardware.breadth
         alone = engine.seconds_each(alone=True) / engine.hardware.breadth
-        return each, min(max(each, alone), _MOST_SLOWER_ALONE * each)
+        return each, min(max(each, alone), _MOST_SLOWDOWN_ALONE * each)
     decision, keys = engine.problem.space.typical()[None, None], root_key(0, Purpose.SEARCH)[None]
     engine.sample(decision, keys, range(1))  # a first call may load or compile something
     start = time.perf_counter()

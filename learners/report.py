@@ -1,4 +1,4 @@
-"""What a person should know of a recommendation, beyond its value."""
+"""The notes and details that a report gives beside a recommendation's value."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ SETTLED = Finding(
 
 
 def gain(scored: Evaluation, baselines: Mapping[str, tuple[Plan, Evaluation]]) -> Finding:
-    """The improvement over each baseline, on common random numbers. Positive is better."""
+    """Report the gain over each baseline, on common random numbers. Positive is better."""
     notes, details = [], {}
     for name, (plan, other) in baselines.items():
         better, decision = _gain(scored, other), other.problem.space.describe(other.decisions[0])
@@ -49,12 +49,12 @@ def _gain(first: Evaluation, second: Evaluation) -> Estimate:
 
 
 def beats(first: Evaluation, second: Evaluation) -> bool:
-    """Whether one decision is feasible, and the other is measurably worse or is not feasible."""
+    """Return whether `first` is feasible, and `second` is measurably worse or is not feasible."""
     return first.feasible == [True] and (second.feasible != [True] or _gain(first, second).low > 0)
 
 
 def feasibility(scored: Evaluation, learner: Learner) -> Finding:
-    """Whether the answer meets the constraints, on streams that the search did not use."""
+    """Report whether the answer meets the constraints, on streams that the search did not use."""
     if not scored.verdicts:
         return Finding()
     [met], [verdicts] = scored.feasible, scored.verdicts
@@ -70,7 +70,7 @@ def feasibility(scored: Evaluation, learner: Learner) -> Finding:
 
 
 def _met(scored: Evaluation) -> tuple[str, ...]:
-    """No sample shows a much rarer event than one in its size, and that could be of any size."""
+    """Return the notes for a feasible answer, with the caveat about events too rare to be seen."""
     random = [v for v in scored.verdicts[0] if v.constraint.metric not in scored.problem.certain]
     rarest = rarest_seen(scored.details["replications"])
     barring = f", barring an event rarer than 1 in {rarest:,} replications" * bool(random)
@@ -87,7 +87,7 @@ def _met(scored: Evaluation) -> tuple[str, ...]:
 
 
 def gap(problem: Problem, plan: Plan, simulated: Estimate) -> Finding:
-    """The exact value and the distance from the optimum, with a warning if they cannot be right."""
+    """Report the exact value and the optimality gap, with a warning if they cannot be right."""
     notes, details = _gap(problem, plan)
     if (exact := details.get("exact")) is None:
         return Finding()
@@ -104,7 +104,7 @@ def gap(problem: Problem, plan: Plan, simulated: Estimate) -> Finding:
 
 
 def _gap(problem: Problem, plan: Plan) -> Finding:
-    """The distance from the solver's best decision, where the model finds that quickly."""
+    """Report the distance from the solver's best decision, where the model finds that quickly."""
     if problem.exact is None or not problem.exact.quick:
         return Finding()
     value = exact_value(plan.problem, plan.decision)
@@ -139,7 +139,7 @@ def _gap(problem: Problem, plan: Plan) -> Finding:
 
 
 def solved_only(scored: Evaluation) -> Finding:
-    """The metrics that only a quick exact solver gives, such as the value of every state."""
+    """Report the metrics that only a quick exact solver gives, such as each state's value."""
     problem = scored.problem
     if problem.exact is None or not problem.exact.quick:
         return Finding()
@@ -155,6 +155,6 @@ def solved_only(scored: Evaluation) -> Finding:
 
 
 def bounds(plan: Plan) -> Finding:
-    """A warning where the decision sits on a bound that the user could move."""
+    """Warn where the decision sits on a bound that the user could move."""
     notes, places = on_bounds(plan.problem.space, plan.decision)
     return Finding(notes, {"on_bounds": places})

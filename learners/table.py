@@ -1,4 +1,4 @@
-"""Every shipped learner by name, and the way from whatever a user gives to a `Learner`."""
+"""The shipped learners by name, and the conversion of what a user gives to a `Learner`."""
 
 import warnings
 from typing import Any, NamedTuple

@@ -19,8 +19,8 @@ from learners.control.tables import with_row
 from learners.job import Job
 
 # (ψ_min, ψ_max) of the runs, from a pilot's reward rate, in units of its absolute reward rate.
-# A mean of ratios is not the ratio of means, so the automata are biased. A low ceiling makes
-# them shun rare losses and a high floor seek rare gains; some range offsets the bias.
+# A mean of ratios is not the ratio of means, so the automata are biased. A low ψ_max makes
+# them avoid rare losses, and a high ψ_min makes them seek rare gains; some range offsets the bias.
 _RANGES = [
     (0.25, 1.25), (0.5, 0.8), (-1, 0.3), (0.8, 1.8), (1.3, 1.6), (0.5, 1.5),
     (1.05, 1.35), (-0.2, 0.2), (1.05, 2.05), (1.3, 2.3), (0.25, 0.55),
@@ -30,7 +30,7 @@ _RANGES = [
 def reward_inaction(
     probabilities: Array, action: Array, feedback: Array, step_size: Array
 ) -> Array:
-    """Equation (1): move towards `action` by an amount that grows with the feedback (β)."""
+    """Apply equation (1): move towards `action` in proportion to the feedback β."""
     chosen = jax.nn.one_hot(action, probabilities.shape[-1], dtype=probabilities.dtype)
     return probabilities + step_size * feedback * (chosen - probabilities)
 
@@ -43,6 +43,38 @@ class MCATState(NamedTuple):
 
 
 class MCAT(ControlLearner):
+    """Markov Chain Automata Theory: a reward–inaction automaton in each state of a process.
+
+    It seeks the best long-run reward per unit time of a semi-Markov decision process with few
+    states. On a return to a state, let R and T be the reward and the time since the last visit,
+    and e the indicator vector of the action taken then. The state's probabilities p become:
+
+        β = (R/T − ψ_min) / (ψ_max − ψ_min)
+        p ← p + η·β·(e − p)
+
+    A return in no time gives no feedback.
+
+    Attributes:
+        states: the number of states.
+        actions: the number of actions.
+        lowest: ψ_min, a lower bound on the reward per unit time.
+        highest: ψ_max, an upper bound on the reward per unit time.
+        step_size: η.
+        clip: whether β is clipped to [0, 1], which the paper does not do. Otherwise p is clipped.
+
+    Examples:
+        >>> learner = learners.MCAT(states=1, actions=2, lowest=0.0, highest=1.0)
+        >>> here, allowed = jnp.int32(0), jnp.array([True, True])
+        >>> state, action = learner.act(learner.init(jax.random.key(0)), here, allowed, 0.75)
+        >>> state = learner.update(state, 1.0, 2.0, here, allowed)
+        >>> int(action), [round(p, 3) for p in state.probabilities[0].tolist()]
+        (1, [0.475, 0.525])
+
+    References:
+        Gosavi, Das and Sarkar, on learning automata for semi-Markov decision problems, IIE
+        Transactions 36, 2004, equation (1).
+    """
+
     states: int = static()
     actions: int = static()
     lowest: Any  # ψ_min, a reward per unit time
@@ -51,6 +83,7 @@ class MCAT(ControlLearner):
     clip: bool = static(default=True)  # whether the feedback is clipped to [0, 1]
 
     def init(self, key: Array) -> MCATState:
+        """Return a state with equal probabilities, [states, actions]."""
         probabilities = jnp.full((self.states, self.actions), 1 / self.actions, float)
         never = jnp.zeros((self.states, 5)).at[:, -1].set(-1)
         return MCATState(probabilities, never, Total.zero(), Total.zero())
@@ -58,6 +91,7 @@ class MCAT(ControlLearner):
     def act(
         self, state: MCATState, observation: Array, allowed: Array, uniform: Array
     ) -> tuple[MCATState, Array]:
+        """Return the new state and an action drawn from those `allowed`, [actions]."""
         row = jnp.maximum(state.probabilities[observation], 1e-30)
         action = choose([jnp.where(allowed[a], row[a], 0) for a in range(self.actions)], uniform)
         visit = jnp.stack([*state.reward, *state.time, action.astype(float)])
@@ -66,6 +100,7 @@ class MCAT(ControlLearner):
     def update(
         self, state: MCATState, reward: Array, duration: Array, observation: Array, allowed: Array
     ) -> MCATState:
+        """Add a transition to the totals, and update the automaton of the state that it reached."""
         state = state._replace(reward=state.reward.plus(reward), time=state.time.plus(duration))
         *then, action = state.last_visit[observation]
         since = [
@@ -85,6 +120,7 @@ class MCAT(ControlLearner):
         return state._replace(probabilities=with_row(state.probabilities, observation, row))
 
     def recommend(self, state: MCATState) -> Array:
+        """Return the most probable action in each state, [states]."""
         return state.probabilities.argmax(1).astype(jnp.int32)
 
 
@@ -99,8 +135,12 @@ def run(
 ) -> list[Answer]:
     """MCAT: a reward–inaction automaton in each state of a table.
 
+    MCAT is the Markov Chain Automata Theory algorithm of Gosavi, Das and Sarkar (2004). A return
+    to a state in no time gives no feedback.
+
     Args:
-        runs: trained side by side, of which the best is selected. By default 99.
+        runs: the number of training runs made side by side, of which the best is selected.
+            By default 99, or fewer on a small budget.
         step_size: η; the paper has 0.1. By default the runs spread from 0.008 to 0.05.
         bounds: ψ_min and ψ_max, as rewards per unit time. The automata learn best from a
             narrow range around the optimum, which is unknown; so by default the runs spread over

@@ -18,7 +18,7 @@ MAX_WEIGHT = 1e4  # a weight beyond this has diverged: inputs and rewards are ne
 
 
 class Networks(NamedTuple):
-    """One an action, side by side, each with one hidden layer.
+    """One network per action, stored side by side, each with one hidden layer.
 
     The first gives the value of action 0, and each other one its action's difference from that.
     A rarely taken action then need not learn again what all actions have in common, such as the
@@ -36,12 +36,12 @@ class Networks(NamedTuple):
         return cls(inner, -inner.sum(0) / 2, jnp.zeros(actions * hidden), jnp.zeros(actions))
 
     def outputs(self, features: Array) -> list[Array]:
-        """What each network gives, from one state's features."""
+        """Return each network's output, from one state's features."""
         parts = self.outer * jnp.tanh(features @ self.inner + self.inner_bias)
         return list(parts.reshape(len(self.outer_bias), -1).sum(1) + self.outer_bias)
 
     def values(self, features: Array) -> list[Array]:
-        """Q for each action, from one state's features."""
+        """Return Q for each action, from one state's features."""
         first, *others = self.outputs(features)
         return [first, *(first + other for other in others)]
 
@@ -86,7 +86,7 @@ def feature_count(process: DecisionProcess) -> int:
 
 
 def with_network(problem: Problem, weights: int) -> Problem:
-    """The same process under any networks with that many weights in all."""
+    """Return the problem whose decisions are networks with that many weights in all."""
     if problem.control is None:
         raise InputError("it has no decision process; use the scenario it was made for")
     process = problem.control.process

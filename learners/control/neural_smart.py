@@ -20,11 +20,12 @@ from learners.control.smart import RewardRate, delay_for, explore, search_then_c
 from learners.job import Job
 
 _ANCHOR = 0.05  # the share of the values' mean that each target gives up
-_SLOW = 0.1  # the step of that mean
+_LEVEL_STEP = 0.1  # the step of that mean
 _OPTIMISERS = {"adam": optax.scale_by_adam(), "sgd": optax.identity()}
 
 
 def _of_action(values: list[Array], action: Array) -> Array:
+    """Return each copy's value of the action that it took, [copies]."""
     return sum((jnp.where(action == a, value, 0) for a, value in enumerate(values)), jnp.zeros(()))
 
 
@@ -42,7 +43,48 @@ class NeuralSMARTState(NamedTuple):
 
 
 class NeuralSMART(ControlLearner):
-    """With `copies`, arguments have that leading axis: one update learns from as many systems."""
+    """SMART with one neural network per action, for processes with too many states for a table.
+
+    It observes a state's features. After action a in state s has earned r over a time τ and led
+    to s′, it takes one optimiser step on ½·(Q(s, a) − y)², with the target y held fixed:
+
+        y = (r − ρ·τ) / reward_scale + max Q(s′, ·)
+            − anchor·L − sharpening·min(1, max Q(s, ·) − Q(s, a))
+
+    L is the recent mean of max Q(s′, ·), and ρ is the reward rate of the greedy steps, as in
+    `SMART`. The second line is not in the paper; its last term is advantage learning.
+
+    Attributes:
+        features: the length of an observation.
+        actions: the number of actions.
+        hidden: the hidden units per network.
+        copies: if given, one update learns from so many copies of the system, and the arguments
+            of `act` and `update` have a leading axis [copies]. Half of the copies stay greedy.
+        optimiser: an Optax transformation that gives the step's direction. By default Adam's.
+        separate: whether each network gives its own action's value. Otherwise each network after
+            the first gives its action's difference from the first action.
+        step_size: the initial step size.
+        exploration: the initial probability of a random action.
+        delay: θ_τ. After n updates, both rates are divided by 1 + n²/(θ_τ + n).
+        sharpening: how much the gap between actions is widened.
+        anchor: the share of L that is taken off each target, which keeps the values near 0.
+        averaging: the weight of each update in the recommended networks; 1 keeps only the last.
+        forgetting: the share of its totals that ρ loses at each update.
+        reward_scale: the unit of reward in which the networks give values.
+
+    Examples:
+        >>> learner = learners.NeuralSMART(features=3, actions=2, hidden=4)
+        >>> seen, allowed = jnp.array([0.2, 0.5, 1.0]), jnp.array([False, True])
+        >>> state = jax.jit(learner.init)(jax.random.key(0))
+        >>> state, action = jax.jit(learner.act)(state, seen, allowed, 0.5)
+        >>> state = jax.jit(learner.update)(state, 1.0, 2.0, seen, allowed)
+        >>> int(action), learner.recommend(state).shape
+        (1, (42,))
+
+    References:
+        Mahadevan, Marchalleck, Das and Gosavi, "Self-improving factory simulation using
+        continuous-time average-reward reinforcement learning", 1997.
+    """
 
     features: int = static()
     actions: int = static()
@@ -60,9 +102,11 @@ class NeuralSMART(ControlLearner):
     reward_scale: Any = 1.0  # the networks give values in this unit
 
     def observe(self, process: DecisionProcess, state: Any) -> Array:
+        """Return the features of a process's state, [features]."""
         return process.features(state)
 
     def family(self, problem: Problem) -> Problem:
+        """Return the problem whose decisions are the weights of these networks."""
         units = self.hidden * (2 if self.separate else 1)  # see `Networks.as_differences`
         return with_network(problem, self.actions * (units * (self.features + 2) + 1))
 
@@ -70,11 +114,11 @@ class NeuralSMART(ControlLearner):
         return [jnp.asarray(x) if self.copies else jnp.asarray(x)[None] for x in arguments]
 
     def _values(self, networks: Networks, features: Array) -> list[Array]:
-        """Q of each action, [copies], from features of shape [copies, features]."""
+        """Return Q of each action, [copies], from features of shape [copies, features]."""
         return jax.vmap(networks.outputs if self.separate else networks.values)(features)
 
     def _roles(self) -> tuple[Any, Any]:
-        """Which copies explore, and how far each leans towards each action, [actions, copies].
+        """Return which copies explore, and their bias towards each action, [actions, copies].
 
         A random action now and then never takes a system far past the point where it usually
         acts, so the values there go stale and keep that point in place. Half of the copies
@@ -89,10 +133,12 @@ class NeuralSMART(ControlLearner):
         return explores, jnp.asarray(leanings)
 
     def shown(self) -> Any:
+        """Return which copies are greedy, [copies]. Only those count in the learning curve."""
         explores, _ = self._roles()
         return ~explores if self.copies and self.copies > 1 else True
 
     def init(self, key: Array) -> NeuralSMARTState:
+        """Return a state with random hidden weights, in which every value is 0."""
         networks = Networks.random(key, self.features, self.actions, self.hidden)
         copies = self.copies or 1
         return NeuralSMARTState(
@@ -111,6 +157,7 @@ class NeuralSMART(ControlLearner):
     def act(
         self, state: NeuralSMARTState, observation: Array, allowed: Array, uniform: Array
     ) -> tuple[NeuralSMARTState, Array]:
+        """Return the new state and an action, from features [features] and flags [actions]."""
         features, allowed, uniform = self._batch(observation, allowed, uniform)
         rate = search_then_converge(self.exploration, state.epoch, self.delay)
         values = self._values(state.networks, features)
@@ -130,12 +177,13 @@ class NeuralSMART(ControlLearner):
         observation: Array,
         allowed: Array,
     ) -> NeuralSMARTState:
+        """Take one optimiser step and update ρ, from one transition per copy."""
         reward, duration, features, allowed = self._batch(reward, duration, observation, allowed)
         _, best = jax.vmap(best_allowed)(self._values(state.networks, features), allowed)
         target = (reward - state.rate.value * duration) / self.reward_scale + best
         # While ρ is off, all values drift together until the units saturate. A shift that is the
         # same for every state and action holds them near 0 and changes no preference.
-        state = state._replace(level=state.level + _SLOW * (best.mean() - state.level))
+        state = state._replace(level=state.level + _LEVEL_STEP * (best.mean() - state.level))
         target -= self.anchor * state.level
         # Advantage learning (Bellemare et al., 2016) widens the gap between actions, so that it
         # stands out from the networks' errors. The best policy stays the same.
@@ -160,6 +208,7 @@ class NeuralSMART(ControlLearner):
         )
 
     def recommend(self, state: NeuralSMARTState) -> Array:
+        """Return the averaged weights as one flat vector, a decision of `family`."""
         return (state.average.as_differences() if self.separate else state.average).flatten()
 
 
@@ -178,19 +227,20 @@ def run(
     forgetting: bool = True,
     averaging: bool = True,
 ) -> list[Answer]:
-    """SMART with one network an action, for states too many for a table.
+    """SMART with one neural network per action, for too many states for a table.
 
     The published rule is runs=1, copies=1, networks="separate", optimizer="sgd", sharpening=0,
     anchor=0, forgetting=False and averaging=False.
 
     Args:
-        runs: trained side by side, of which the best is selected. By default 4.
-        step_size: of the optimizer at the start.
-        exploration: the chance of a random action at the start. Both rates fall over the budget.
+        runs: the number of training runs made side by side, of which the best is selected.
+            By default 4, or fewer on a small budget.
+        step_size: the optimizer's initial step size.
+        exploration: the initial probability of a random action. Both rates fall over the budget.
         sharpening: how much the gap between the actions is widened; 0 is the published rule.
             By default the runs spread from 0.6 to 0.8.
-        hidden: units of each network.
-        copies: of the system that feed each update; 1 is the published form.
+        hidden: the hidden units per network.
+        copies: the copies of the system that feed each update; 1 is the published form.
         networks: under "difference", each network after the first gives its action's difference
             from the first action. Under "separate", each gives its own action's value.
         optimizer: "adam", or "sgd" for plain gradient steps.

@@ -13,8 +13,8 @@ from learners.answer import Answer
 from learners.job import Job, Run
 from learners.search import guarantee, select
 
-# Learned policies are dear to simulate, so selection takes this share of a default search's
-# budget, or as many steps as the training took if that is more.
+# Learned policies are expensive to simulate, so selection takes this share of a default
+# search's budget, or as many steps as the training took if that is more.
 _EFFORT = 0.25
 
 
@@ -50,11 +50,13 @@ def _best_run(
     control, family, runs = problem.control, job.problem, len(policies)
     assert control is not None
     simple = [control.nearest(p) for p in policies] if simplify and control.nearest else []
-    twins = [control.tabulate(decision) for decision in simple] if control.tabulate else []
-    candidates, place = np.unique(np.vstack([policies, *twins]), axis=0, return_inverse=True)
-    first_look = len(candidates) * select.FIRST_STAGE
+    simple_tables = [control.tabulate(decision) for decision in simple] if control.tabulate else []
+    candidates, place = np.unique(
+        np.vstack([policies, *simple_tables]), axis=0, return_inverse=True
+    )
+    first_stage = len(candidates) * select.FIRST_STAGE
     effort = max(_EFFORT * job.usual_budget, trained_steps / job.steps(candidates))
-    job.settle_budget(first_look + int(effort))
+    job.settle_budget(first_stage + int(effort))
     race = select.race_candidates(
         job, candidates, most=select.FIRST_STAGE + job.left / min(len(candidates), 16)
     )
@@ -86,7 +88,7 @@ def _best_run(
 
 
 def _describe(control: Control, table: NDArray[Any]) -> list[str]:
-    """Where a two-way table departs from its first action, a line a row."""
+    """Describe where a two-way table departs from its first action, one line per row and action."""
     if len(control.table_axes) != 2:
         return []
     (rows, columns), lines = control.table_axes, []

@@ -18,13 +18,13 @@ from learners.job import Job
 
 
 def search_then_converge(start: Array, epoch: Array, delay: Array) -> Array:
-    """Darken and Moody's schedule, θ₀/(1 + n²/(θ_τ + n))."""
+    """Return the rate at epoch n of Darken and Moody's schedule, θ₀/(1 + n²/(θ_τ + n))."""
     n = epoch.astype(float)
     return start / (1 + n * (n / (delay + n)))
 
 
 def delay_for(epochs: int, fall: float = 10) -> float:
-    """The θ_τ at which a rate falls to about 1/`fall` of its start over `epochs`."""
+    """Return the θ_τ at which a rate falls to about 1/`fall` of its start over `epochs`."""
     return epochs**2 / (fall - 1)
 
 
@@ -44,7 +44,7 @@ def explore(
 
 
 class RewardRate(NamedTuple):
-    """ρ, from the reward and the time of greedy steps."""
+    """The estimate ρ of the reward per unit time, from the totals of greedy steps."""
 
     value: Array
     reward: Total
@@ -55,7 +55,7 @@ class RewardRate(NamedTuple):
         return cls(jnp.zeros(()), Total.zero(), Total.zero())
 
     def faded(self, factor: Array) -> "RewardRate":
-        """The same ratio, with less weight against what is still to come."""
+        """Return the same ratio with both totals scaled, so that later steps weigh more."""
         return self._replace(
             reward=Total(*(factor * part for part in self.reward)),
             time=Total(*(factor * part for part in self.time)),
@@ -78,6 +78,39 @@ class SMARTState(NamedTuple):
 
 
 class SMART(ControlLearner):
+    """Semi-Markov Average Reward Technique: average-reward Q-learning in a table.
+
+    It seeks the best long-run reward per unit time of a semi-Markov decision process with few
+    states. It acts at random with probability p, and otherwise greedily. After action a in state
+    s has earned r over a time τ and led to s′:
+
+        Q(s, a) ← Q(s, a) + α·(r − ρ·τ + max Q(s′, ·) − Q(s, a))
+        ρ ← Σr / Στ,  over the greedy steps so far
+
+    At epoch n, α and p are their initial values divided by 1 + n²/(θ_τ + n).
+
+    Attributes:
+        states: the number of states.
+        actions: the number of actions.
+        step_size: the initial α.
+        exploration: the initial p.
+        delay: θ_τ. A larger one makes the rates fall later.
+        relaxation: if given, the initial step b of relaxed SMART, ρ ← ρ + b·(Σr/Στ − ρ). It falls
+            as α does.
+
+    Examples:
+        >>> learner = learners.SMART(states=1, actions=2, step_size=0.5)
+        >>> here, allowed = jnp.int32(0), jnp.array([True, True])
+        >>> state, action = learner.act(learner.init(jax.random.key(0)), here, allowed, 0.75)
+        >>> state = learner.update(state, 6.0, 2.0, here, allowed)
+        >>> state.values.tolist(), float(state.rate.value)
+        ([3.0, 0.0], 3.0)
+
+    References:
+        Mahadevan, Marchalleck, Das and Gosavi, "Self-improving factory simulation using
+        continuous-time average-reward reinforcement learning", 1997.
+    """
+
     states: int = static()
     actions: int = static()
     step_size: Any = 0.01  # α₀
@@ -86,6 +119,7 @@ class SMART(ControlLearner):
     relaxation: Any = None  # the first step of ρ towards its ratio, in relaxed SMART
 
     def init(self, key: Array) -> SMARTState:
+        """Return a state in which ρ and every value Q, [states × actions], are 0."""
         values, zero = jnp.zeros(self.states * self.actions), jnp.int32(0)
         return SMARTState(values, RewardRate.zero(), zero, zero, jnp.array(False))
 
@@ -95,6 +129,7 @@ class SMART(ControlLearner):
     def act(
         self, state: SMARTState, observation: Array, allowed: Array, uniform: Array
     ) -> tuple[SMARTState, Array]:
+        """Return the new state and a greedy or random action among those `allowed`, [actions]."""
         rate = search_then_converge(self.exploration, state.epoch, self.delay)
         action, greedy = explore(self._row(state, observation), allowed, rate, uniform)
         return state._replace(last=observation * self.actions + action, greedy=greedy), action
@@ -102,6 +137,7 @@ class SMART(ControlLearner):
     def update(
         self, state: SMARTState, reward: Array, duration: Array, observation: Array, allowed: Array
     ) -> SMARTState:
+        """Update Q of the last state and action, and then ρ, from one transition."""
         decay = search_then_converge(jnp.ones(()), state.epoch, self.delay)
         _, best = best_allowed(self._row(state, observation), allowed)
         value = state.values[state.last]
@@ -113,7 +149,7 @@ class SMART(ControlLearner):
         return state._replace(values=values, rate=rate, epoch=state.epoch + 1)
 
     def recommend(self, state: SMARTState) -> Array:
-        """An action that was never tried in a state has no value to go by, and is not chosen."""
+        """Return the action of greatest Q in each state, [states], among those ever tried."""
         values = state.values.reshape(self.states, self.actions)
         return jnp.where(values == 0, -jnp.inf, values).argmax(1).astype(jnp.int32)
 
@@ -149,12 +185,18 @@ def run(
 ) -> list[Answer]:
     """SMART: average-reward Q-learning in a table.
 
+    SMART is the Semi-Markov Average Reward Technique of Mahadevan, Marchalleck, Das and Gosavi
+    (1997). Its reward rate ρ counts only greedy steps. A random step is left out even when it
+    picks the best action.
+
     Args:
-        runs: trained side by side, of which the best is selected. By default 48.
-        step_size: α at the start. By default the runs spread from 0.003 to 0.1.
-        exploration: the chance of a random action at the start. By default the runs spread from
+        runs: the number of training runs made side by side, of which the best is selected.
+            By default 48, or fewer on a small budget.
+        step_size: the initial step size α. By default the runs spread from 0.003 to 0.1.
+        exploration: the initial probability of a random action. By default the runs spread from
             0.03 to 0.3. Both rates fall tenfold over the budget.
-        simplify: as for mcat.
+        simplify: let a run's nearest policy of the scenario's own form, such as thresholds,
+            compete, and prefer it unless it is measurably worse.
     """
     return _run(job, runs, step_size, exploration, None, simplify)
 
@@ -168,9 +210,17 @@ def run_relaxed(
     relaxation: Fraction = 0.001,
     simplify: bool = True,
 ) -> list[Answer]:
-    """SMART whose reward rate follows its ratio by a small step of its own.
+    """SMART whose reward rate moves towards its sample ratio by a small step.
 
     Args:
-        relaxation: that step, at the start. The other settings are those of smart.
+        runs: the number of training runs made side by side, of which the best is selected.
+            By default 48, or fewer on a small budget.
+        step_size: the initial step size α. By default the runs spread from 0.003 to 0.1.
+        exploration: the initial probability of a random action. By default the runs spread from
+            0.03 to 0.3. Both rates fall tenfold over the budget.
+        relaxation: the initial step by which the reward rate ρ moves towards the ratio of the
+            total reward to the total time.
+        simplify: let a run's nearest policy of the scenario's own form, such as thresholds,
+            compete, and prefer it unless it is measurably worse.
     """
     return _run(job, runs, step_size, exploration, relaxation, simplify)

@@ -7,13 +7,13 @@ from jax import Array, lax
 
 @jax.custom_batching.custom_vmap
 def with_row(table: Array, index: Array, row: Array) -> Array:
-    """`table.at[index].set(row)`."""
+    """Return `table.at[index].set(row)`."""
     return table.at[index].set(row)
 
 
 @with_row.def_vmap
 def _with_rows(runs: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    """A scatter would keep XLA from compiling the training loop as one CPU kernel."""
+    """Write the runs' rows in a loop on a CPU, where a scatter would split XLA's one kernel."""
 
     def one_by_one(tables: Array, indices: Array, rows: Array) -> Array:
         def write(run: Array, tables: Array) -> Array:

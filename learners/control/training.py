@@ -55,13 +55,13 @@ class Learning(Simulator):
     def noise(self, stream: Stream) -> Any:
         return self._draw(lambda stream: (self.process.noise(stream), stream.uniform()), stream)
 
-    def _look(self, learner: ControlLearner, systems: Any) -> tuple[Array, Array]:
+    def _observe(self, learner: ControlLearner, systems: Any) -> tuple[Array, Array]:
         return self._each(lambda s: (learner.observe(self.process, s), self.process.allowed(s)))(
             systems
         )
 
     def _act(self, learner: ControlLearner, state: Any, systems: Any, noise: Any) -> Any:
-        state, action = learner.act(state, *self._look(learner, systems), noise[1])
+        state, action = learner.act(state, *self._observe(learner, systems), noise[1])
         systems, transition = self._each(self.process.step)(systems, action, noise[0])
         return (
             state,
@@ -72,13 +72,13 @@ class Learning(Simulator):
 
     def step(self, decision: Array, state: Any, noise: Any) -> tuple[Any, Sums]:
         learner, state, systems, reward, duration = state
-        state = learner.update(state, reward, duration, *self._look(learner, systems))
+        state = learner.update(state, reward, duration, *self._observe(learner, systems))
         amounts = {"reward": reward, "time": duration, "size": abs(reward)}
         sums = {name: jnp.where(learner.shown(), x, 0).sum() for name, x in amounts.items()}
         return (learner, *self._act(learner, state, systems, noise)), sums
 
 
-class _Wanderer(ControlLearner):
+class _RandomPolicy(ControlLearner):
     """Takes any allowed action, and learns nothing."""
 
     def init(self, key: Array) -> tuple[()]:
@@ -102,23 +102,23 @@ class TrainingPlan(NamedTuple):
 
     @property
     def epochs(self) -> int:
-        """Of one copy of the system."""
+        """The decision epochs of one copy of the system."""
         return self.blocks * Learning.block
 
 
 def plan(
     job: Job, runs: int | None, usual_runs: int, usual_epochs: int, copies: int | None = None
 ) -> TrainingPlan:
-    """Share the budget out. A small one gets fewer runs, so that each still learns."""
+    """Divide the budget among training runs. A small one gets fewer runs, so that each learns."""
     if runs is None and job.budget is not None:
         runs = int(np.clip(4 * job.budget // usual_epochs, 1, usual_runs))
     runs = runs or usual_runs
-    a_block = Learning.block * runs * (copies or 1)
+    per_block = Learning.block * runs * (copies or 1)
     budget = job.settle_budget(
-        runs * usual_epochs, least=a_block + 2 * Learning.block + runs * (copies or 1)
+        runs * usual_epochs, least=per_block + 2 * Learning.block + runs * (copies or 1)
     )
     pilot_blocks = int(np.clip(_PILOT_SHARE * budget // Learning.block, 1, 256))
-    blocks = (budget - (pilot_blocks + 1) * Learning.block - runs * (copies or 1)) // a_block
+    blocks = (budget - (pilot_blocks + 1) * Learning.block - runs * (copies or 1)) // per_block
     if blocks * Learning.block > _MAX_EPOCHS:
         raise InputError(
             f"budget: a run takes at most {_MAX_EPOCHS:,} epochs; lower it, or add runs"
@@ -132,12 +132,12 @@ def _process(job: Job) -> DecisionProcess:
 
 
 def table_size(job: Job) -> tuple[int, int]:
-    """States and actions."""
+    """Return the numbers of states and of actions."""
     return int(np.prod(_process(job).table_shape or ())), _process(job).actions
 
 
 class Pilot(NamedTuple):
-    """The sizes of things under random actions, each [job runs, 1]."""
+    """The scale of the rewards under random actions. Each field is [job runs, 1]."""
 
     rate: Any  # reward per unit time
     scale: Any  # absolute reward per unit time
@@ -147,7 +147,7 @@ class Pilot(NamedTuple):
 def pilot(job: Job, plan: TrainingPlan) -> Pilot:
     learning, epochs = Learning(process=_process(job)), plan.pilot_blocks * Learning.block
     job.charge(epochs + 1, 1)
-    states = _start(learning, _Wanderer(), job.keys())
+    states = _start(learning, _RandomPolicy(), job.keys())
     _, sums = job.advance(learning, states, job.keys(), range(plan.pilot_blocks))
     reward, time, size = (sums[name][:, None] for name in ("reward", "time", "size"))
     if not (time > 0).all():
@@ -163,14 +163,14 @@ def _start(learning: Learning, learners: ControlLearner, keys: Array) -> Any:
 
 @jax.jit
 def _recommend(states: Any) -> tuple[Array, dict[str, Array]]:
-    """Each lane's policy, and its faults."""
+    """Return each lane's policy, and its faults."""
     return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(*states[:2])
 
 
 def train(
     job: Job, learner: ControlLearner, plan: TrainingPlan, family: Problem
 ) -> selection.Trained:
-    """A hyperparameter may be an array that broadcasts to [job runs, trained runs]."""
+    """Train all runs at once. A hyperparameter may broadcast to [job runs, trained runs]."""
     shape, learning = (
         (len(job.runs), plan.runs),
         Learning(process=_process(job), copies=plan.copies),
@@ -208,7 +208,7 @@ def train(
 
 
 def _restored(states: Any, saved: Mapping[str, NDArray[Any]]) -> Any:
-    """The saved states, or None if the learner or the model now keeps others."""
+    """Return the saved states, or None if their shapes no longer fit the learner or the model."""
     leaves, form = jax.tree.flatten(states)
     kept = [saved.get(f"state_{i}") for i in range(len(leaves) + 1)]
     if [getattr(leaf, "shape", None) for leaf in kept] == [*(leaf.shape for leaf in leaves), None]:

@@ -1,4 +1,4 @@
-"""From a function, an ask/tell learner, a control learner or a heuristic to a `Learner`."""
+"""Make a `Learner` of a function, an ask/tell learner, a control learner or a heuristic."""
 
 import functools
 import inspect
@@ -106,7 +106,7 @@ def _ask_tell(source: Any, name: str) -> Learner:
 
 
 def _common_space(own: Any, space: Space) -> Space:
-    """The learner's own space if it is a part of the problem's, as a way to narrow a search."""
+    """Return the learner's own space if it narrows the problem's, and else the problem's."""
     if not (isinstance(own, Space) and own.bounded):
         return space
     if own.dimension != space.dimension:
@@ -151,7 +151,7 @@ def _run(
     supplied: Callable[[Problem], dict[str, Any]],
     runner: Callable[[Any, Problem], Any],
 ) -> Callable[..., list[Answer]]:
-    """The run of a class or an instance. Its settings are its fields, and those of `run_on`.
+    """Return the `run` of a class or an instance, whose settings are its fields and `run_on`'s.
 
     Args:
         runs_as: the class of what `runner` gives.

@@ -25,7 +25,7 @@ from learners.errors import LearnerError, allowed
 from learners.job import Job
 from learners.search import driver
 
-_ITERATIONS = 32  # that a small budget should still pay for
+_ITERATIONS = 32  # the iterations that a small budget should still pay for
 _RUNS, _EPOCHS = 8, 500_000  # of a training, by default
 _FORBIDDEN = "`act` chose an action that is not allowed: choose one where `allowed` is true"
 
@@ -130,12 +130,12 @@ def _loaded(state: Any) -> Any:
 
 
 class ActUpdate(ControlLearner):
-    """Its state is the user's, and whether a forbidden action was ever chosen."""
+    """A user's control learner, with a flag in its state for having chosen a forbidden action."""
 
     own: Constant = static()
 
     def _method(self, name: str) -> Any:
-        """The user's own method of that name, or else the interface's default."""
+        """Return the user's own method of that name, or else the interface's default."""
         return getattr(self.own.learner, name, getattr(super(), name))
 
     def init(self, key: Array) -> Any:
@@ -156,7 +156,7 @@ class ActUpdate(ControlLearner):
         return _recommendation(self.own.learner, _loaded(state[0]))
 
     def faults(self, state: Any) -> dict[str, Array]:
-        """Infinity may stand for an action that was never tried, so only NaN is a fault."""
+        """Flag NaN and forbidden actions. Infinity may mark an untried action, so it passes."""
         lost = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(state)]
         return {DIVERGED: jnp.stack(lost).any(), _FORBIDDEN: state[1]}
 

@@ -17,7 +17,7 @@ from learners.planning.tree import Estimator, Noise, Tally, Tree
 MAX_NODES = 1 << 30  # of one tree
 MAX_PERIODS = 30
 _USUAL_BUDGET, _USUAL_TREES, _MOST_SAMPLES = 8_000_000, 8, 1 << 16
-_BYTES_A_CELL = 48  # a count and a mean, with their copies on the device and on the host
+_BYTES_PER_ENTRY = 48  # a count and a mean, with their copies on the device and on the host
 
 Trees = Annotated[Count, Field(ge=2)]
 Samples = Annotated[
@@ -26,7 +26,7 @@ Samples = Annotated[
 
 
 def nodes(samples: int, periods: int) -> int:
-    """Of one tree, without its root: each costs one simulated period."""
+    """Return the nodes of one tree, without its root. Each costs one simulated period."""
     return sum(samples**depth for depth in range(1, periods + 1))
 
 
@@ -43,14 +43,14 @@ def _refuse_large(samples: int, periods: int, actions: int) -> None:
 
 
 def _ladder(samples: int, actions: int) -> list[int]:
-    """…, N/4, N/2, N: smaller trees show how far the estimate still moves."""
+    """Return the sample sizes …, N/4, N/2, N. Smaller trees show how far the estimate moves."""
     return [samples >> k for k in reversed(range(8)) if samples >> k >= actions]
 
 
 def _sizes(
     job: Job, samples: Samples | None, trees: int | None, periods: int, actions: int
 ) -> tuple[list[int], int]:
-    """The samples a node of each round, and the trees of a round, within the budget."""
+    """Return each round's samples per node, and the trees per round, within the budget."""
     given = sorted(set(samples or [actions]))
     if given[0] < actions:
         raise InputError(f"samples: {given[0]} cannot try each action: give at least {actions}")
@@ -77,7 +77,7 @@ def _plan(job: Job, samples: Samples | None, trees: int | None, **settings: Any)
     sizes, trees = _sizes(job, samples, trees, periods, process.actions)
     cells = math.prod(process.table_shape or ())
     memory = job.memory
-    if (needed := trees * periods * cells * process.actions * _BYTES_A_CELL) > memory:
+    if (needed := trees * periods * cells * process.actions * _BYTES_PER_ENTRY) > memory:
         raise InputError(
             f"{trees:,} trees over {periods} periods, {cells:,} states and {process.actions:,} "
             f"actions need {needed >> 20:,} MiB, and the limit is {memory >> 20:,}: "
@@ -129,18 +129,19 @@ def adaptive(
 ) -> Answer:
     """Adaptive multistage sampling: a tree that spends its samples on the promising actions.
 
-    The details hold the value estimate, and as `curve` the estimate for each N against the
-    periods that one tree simulates.
+    A tree too large for memory is refused before it starts. The details hold the value estimate,
+    and as `curve` the estimate for each N against the periods that one tree simulates.
 
     Args:
-        samples: N, at each node; or a list of such. By default what the budget pays for, after
-            trees with a half, a quarter and so on of that.
-        trees: independent replications, grown side by side. By default 8.
-        estimator: of a node's value: the best Q, or the mean of Q weighted by visits.
+        samples: N, the samples per node, or a list of such numbers. By default the most that the
+            budget pays for, after trees with a half, a quarter and so on of that.
+        trees: the number of independent trees, grown side by side. By default 8.
+        estimator: a node's value is the "best" Q, or the mean of Q "weighted" by visits.
         exploration: multiplies the bonus √(2 ln n / N_a), in the unit of the rewards. By
             default the standard deviation of the node's samples. The published 1 suits rewards
             in [0, 1]; with larger ones it can drop the best action after one bad sample.
-        noise: "shared" gives the j-th sample of each action at a node the same random numbers.
+        noise: "shared" gives the j-th sample of each action at a node common random numbers, and
+            "independent" does not.
     """
     return _plan(
         job,
@@ -159,10 +160,14 @@ def equal(
 ) -> Answer:
     """Non-adaptive multistage sampling: a tree that samples the allowed actions in turn.
 
+    A node's value is its best Q. The limit on memory and the details are those of `ams`.
+
     Args:
-        samples: N, at each node; or a list of such. As for ams, and with the same details.
-        trees: independent replications, grown side by side. By default 8.
-        noise: "shared" gives the j-th sample of each action at a node the same random numbers.
+        samples: N, the samples per node, or a list of such numbers. By default the most that the
+            budget pays for, after trees with a half, a quarter and so on of that.
+        trees: the number of independent trees, grown side by side. By default 8.
+        noise: "shared" gives the j-th sample of each action at a node common random numbers, and
+            "independent" does not.
     """
     return _plan(
         job, samples, trees, adaptive=False, exploration=None, estimator="best", noise=noise

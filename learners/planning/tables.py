@@ -1,4 +1,4 @@
-"""From what the trees sampled to a policy that can be simulated."""
+"""Turn the trees' samples into a policy that can be simulated."""
 
 import math
 from dataclasses import replace
@@ -64,7 +64,7 @@ class Timed(DecisionProcess):
 
 
 def _with_periods(problem: Problem) -> Problem:
-    """The same process under any table of actions by period and state."""
+    """Return the problem whose decisions are tables of actions by period and state."""
     control, length = problem.control, problem.length
     if control is None or not isinstance(length, Horizon) or length.time:
         raise InputError("it has no periods; use the scenario it was made for")
@@ -78,7 +78,7 @@ TABLE_BY_PERIOD = Family(TABLE.name, lambda problem, table: _with_periods(proble
 
 
 def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> Plan:
-    """The action with the best mean over all trees, and the first where no tree has been.
+    """Return the policy that is greedy in the trees' pooled means, with action 0 where unvisited.
 
     Both arrays are [trees, periods, cells, actions].
     """
@@ -88,7 +88,7 @@ def greedy_plan(problem: Problem, counts: NDArray[Any], means: NDArray[Any]) -> 
     table = np.where(counts > 0, totals / np.maximum(counts, 1), -np.inf).argmax(-1)
     if not control.process.table_shape or counts.any(-1).sum(0).max() > 1:
         return Plan(_with_periods(problem), table.ravel().astype(np.int32))
-    table, met = table.max(0).astype(np.int32), counts.any((0, 2))  # each cell has one period
+    table, met = table.max(0).astype(np.int32), counts.any((0, 2))  # a state has one period
     if control.nearest and control.tabulate:
         own = control.nearest(table)
         if (control.tabulate(own) == table)[met].all():

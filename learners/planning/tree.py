@@ -1,6 +1,6 @@
 """Multistage sampling: value a state by sampling actions there and valuing each next state.
 
-The tree is walked depth first, one loop a period, so only the path to the present node is held.
+The tree is walked depth first, one loop per period, so only the present node's path is held.
 """
 
 from functools import partial
@@ -35,7 +35,7 @@ class Tally(NamedTuple):
 
 
 def upper_confidence(node: Tally, sampled: Array, exploration: Array) -> Array:
-    """The index of AMS: Q + √(2 ln n / N_a), and first of all the actions not yet tried."""
+    """Return the index of AMS, Q + √(2 ln n / N_a), which is infinite for an untried action."""
     bonus = jnp.sqrt(2 * jnp.log(sampled.astype(float)) / node.counts.astype(float))
     return jnp.where(node.counts == 0, jnp.inf, node.means + exploration * bonus)
 
@@ -86,7 +86,7 @@ class Tree(Pytree):
 
     @partial(jax.jit, static_argnames=("count", "cells"))
     def grow(self, key: Array, count: int, cells: int) -> tuple[Array, Tally]:
-        """The values of independent trees, and their samples, [trees, periods, cells, actions]."""
+        """Return independent trees' values, and their samples [trees, periods, cells, actions]."""
 
         def one(index: Array) -> tuple[Array, Tally]:
             stream = Stream(fold_in(key, index))

@@ -28,7 +28,7 @@ _FIRST_MOVE = 0.25  # of an adaptive schedule, as a share of the range
 class ApproximationState(NamedTuple):
     key: Array
     iteration: Array  # n, from 0
-    point: Array  # θ, [dimension]; real even where decisions are whole
+    point: Array  # θ, [dimension]; real even where decisions are integers
     average: Array  # [dimension] of the late iterates
     step_size: Array  # ε at the start; for an adaptive schedule, a share of the range
     perturbation: Array  # δ at the start, [dimension]
@@ -36,24 +36,24 @@ class ApproximationState(NamedTuple):
 
 
 def widths(space: Space) -> Array:
-    """The range of each coordinate in the region, or 1 where it is fixed."""
+    """Return the range of each coordinate in the region, or 1 where it is fixed."""
     low, high = space.region
     return jnp.where(high > low, high - low, 1).astype(float)
 
 
 class Approximation(driver.SearchLearner):
-    """A subclass says what to simulate, and how that gives a gradient."""
+    """Projected gradient ascent, for which a subclass defines `ask` and `gradient`."""
 
     iterations: Any = ITERATIONS  # None: as many as a job's budget pays for
     average: Any = 0.25  # the share of the iterations, the last, whose mean is recommended
     schedule: Schedule = static(default="adaptive")
 
     def gradient(self, state: ApproximationState, scores: Array) -> Array:
-        """The gradient of the score, from what the decisions of `ask` gave."""
+        """Return the estimate of the score's gradient, [D], from what `tell` was given."""
         raise NotImplementedError
 
     def _gain(self, step_size: Array, iteration: Array) -> Array:
-        """ε of this iteration. An adaptive one falls geometrically, further in a longer search."""
+        """Return this iteration's ε. An adaptive one falls further in a longer search."""
         n, iterations = iteration.astype(float), jnp.asarray(self.iterations, float)
         if self.schedule != "adaptive":
             return step_size / (n + 1) if self.schedule == "decreasing" else step_size
@@ -71,7 +71,7 @@ class Approximation(driver.SearchLearner):
         return optax.chain(in_ranges, normalised, in_ranges, gain)
 
     def _feasible_part(self, state: ApproximationState, gradient: Array) -> Array:
-        """The gradient without its push against a constraint.
+        """Return the gradient without its push against a constraint.
 
         Scaled coordinate by coordinate, that push would hide the slope along the constraint.
         """
@@ -84,6 +84,15 @@ class Approximation(driver.SearchLearner):
     def init(
         self, key: Array, start: Array, step_size: Any = _FIRST_MOVE, perturbation: Any = 0.0
     ) -> ApproximationState:
+        """Return the initial state.
+
+        Args:
+            key: a JAX random key.
+            start: the first iterate θ, shape [D].
+            step_size: the initial ε; under the adaptive schedule, a share of the range.
+            perturbation: the initial δ, a number or shape [D]. `SPSA` needs it to be positive
+                for a real coordinate, and `Pathwise` ignores it.
+        """
         point, step_size = self.space.constrain(jnp.asarray(start)), jnp.asarray(step_size, float)
         perturbation = jnp.broadcast_to(jnp.asarray(perturbation, float), point.shape)
         optimizer = self._optimizer(step_size).init(point)
@@ -92,6 +101,11 @@ class Approximation(driver.SearchLearner):
         )
 
     def tell(self, state: ApproximationState, decisions: Array, scores: Array) -> Any:
+        """Take one projected gradient step, and return the new state.
+
+        For `SPSA`, `scores` is [2 × pairs, replications]. For `Pathwise` it is the gradient of
+        the score, [1, D].
+        """
         gradient = self.gradient(state, scores)
         if self.schedule == "adaptive":
             gradient = self._feasible_part(state, gradient)
@@ -108,9 +122,11 @@ class Approximation(driver.SearchLearner):
         )
 
     def recommend(self, state: ApproximationState) -> Array:
+        """Return the allowed decision nearest to the mean of the last iterates, [D]."""
         return self.space.project(state.average)
 
     def done(self, state: ApproximationState) -> Array:
+        """Return whether all the `iterations` have been made."""
         return state.iteration >= self.iterations
 
     def settle_budget(self, job: Job, pilot: int, each: int) -> None:
@@ -123,7 +139,7 @@ class Approximation(driver.SearchLearner):
 
 
 def sample_size(job: Job, replications: int | None, batch: int) -> int:
-    """Replications of each decision: fewer on a small budget, and more on a large one."""
+    """Return the replications per decision: fewer on a small budget, more on a large one."""
     usual = driver.sample_size(job, replications, batch, iterations=ITERATIONS // 2)
     if replications or job.budget is None:
         return usual
@@ -131,7 +147,7 @@ def sample_size(job: Job, replications: int | None, batch: int) -> int:
 
 
 def starts(job: Job, start: Any) -> NDArray[Any]:
-    """[runs, dimension]: the user's start or the problem's, or else a random one for each run."""
+    """Return the user's start, the problem's, or else random ones, [runs, dimension]."""
     space, start = job.problem.space, job.problem.start if start is None else start
     if start is None:
         return np.asarray(driver.random_decisions(job, 1), float)[:, 0]
@@ -145,7 +161,7 @@ def starts(job: Job, start: Any) -> NDArray[Any]:
 
 
 def settle_schedule(schedule: Schedule | None, step_size: float | None) -> tuple[Schedule, int]:
-    """The schedule to use, and the gradients that `step_sizes` will estimate for it."""
+    """Return the schedule to use, and how many gradients `step_sizes` will estimate for it."""
     if schedule == "adaptive" and step_size is not None:
         raise InputError(
             "step_size: the adaptive schedule sets its own; leave it out, "
@@ -158,7 +174,7 @@ def settle_schedule(schedule: Schedule | None, step_size: float | None) -> tuple
 def step_sizes(
     job: Job, schedule: Schedule, step_size: float | None, gradient: Callable[[Any], Any]
 ) -> NDArray[Any]:
-    """Each run's first ε. A pilot finds the curvature, from how the gradient varies in space."""
+    """Return each run's initial ε, from a pilot's estimate of the curvature if need be."""
     if schedule == "adaptive" or step_size is not None:
         return np.full(len(job.runs), step_size or _FIRST_MOVE)
     points = np.asarray(driver.random_decisions(job, PILOT_POINTS), float).swapaxes(0, 1)

@@ -1,4 +1,4 @@
-"""The default learner. It selects from a small space whole, and otherwise has four stages.
+"""The default learner. It enumerates a small space, and searches any other in four stages.
 
 1. A survey tries the starts, and points all over the space.
 2. CMA-ES descends from the best of them, on two scales and with restarts. In a box of a few
@@ -37,25 +37,27 @@ from learners.search.trial import distinct
 
 _LEAST_BUDGET = 24
 _FINALISTS = 64
-_REFINING, _REACH, _AVERAGE = 0.65, 3, 0.6  # a share of the descent; its spreads; of the steps
+_REFINING = 0.65  # the share of the descent's budget that goes to gradient steps
+_REACH = 3  # how far those steps may go, in the descent's standard deviations
+_AVERAGE = 0.6  # the final share of those steps whose mean is the result
 
 
 class _Shares(NamedTuple):
-    """Of the budget. The selection has the rest, and whatever a stage leaves."""
+    """Each stage's share of the budget. The selection has the rest, and what a stage leaves."""
 
     survey: float = 0.08
     descent: float = 0.8
     polish: float = 0.0
     cross_entropy: float = 0.0
     ladder: float = 0.0
-    signs: float = 0.04  # of convergence
+    signs: float = 0.04  # for the checks of convergence
 
 
 _REAL, _DISCRETE = _Shares(), _Shares(0.06, 0.52, polish=0.2, signs=0.03)
 _CONSTRAINED = _Shares(0.05, 0.42, ladder=0.13, signs=0.01)
 _CONSTRAINED_DISCRETE = _Shares(0.05, 0.37, polish=0.12, ladder=0.05, signs=0.01)
 _DISCRETE_AND_WIDE = _Shares(0.03, 0.1, polish=0.24, cross_entropy=0.42, signs=0.01)
-_SCANT = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations
+_SMALL_BUDGET = _Shares(0.6, 0.2, signs=0)  # where a descent would have too few generations
 _UNSETTLED = 0.1  # goes to a descent, with the polish's share, while it still spans many steps
 _FEWEST_GENERATIONS = 12
 _MOST_FOR_CROSS_ENTROPY = 24  # variables
@@ -65,16 +67,23 @@ _MOST_FOR_CROSS_ENTROPY = 24  # variables
 def run(job: Job, *, tolerance: Positive | None = None, confidence: Fraction = 0.95) -> Answer:
     """The default: survey, descend, polish and select, with no tuning and a stated guarantee.
 
+    A small space is enumerated. Any other is searched, mainly by CMA-ES, and sequential ranking
+    and selection then chooses among the finalists.
+
     Args:
-        tolerance: of the final selection, in the objective's unit. By default 0.1% of the value.
+        tolerance: the distance from the best that the final selection accepts, in the objective's
+            unit. By default 0.1% of the value.
         confidence: the probability that the answer is within the tolerance of the best finalist.
     """
     space, length = job.problem.space, 1.0 if job.budget else job.affordable_share
     budget = job.settle_budget(job.usual_budget, least=_LEAST_BUDGET)
     first_stage = select.FIRST_STAGE * job.effort.per_observation
-    raceable = (budget if length == 1 else FULL_LENGTH) / 3 / first_stage
+    most_candidates = (budget if length == 1 else FULL_LENGTH) / 3 / first_stage
     # Constraints can leave a small part of a large box.
-    if space.size <= min(MAX_ENUMERATED, 100 * raceable) and len(space.enumerate()) <= raceable:
+    if (
+        space.size <= min(MAX_ENUMERATED, 100 * most_candidates)
+        and len(space.enumerate()) <= most_candidates
+    ):
         candidates = space.enumerate()
         job, _ = job.batched(min(len(candidates), _FINALISTS), first_stage)
         return _selected(job, candidates, guarantee.WHOLE_SPACE, tolerance, confidence).answer
@@ -111,7 +120,7 @@ def _shares(job: Job, budget: int, freedom: int) -> _Shares:
         shares = _CONSTRAINED_DISCRETE if space.discrete else _CONSTRAINED
     pace = Pace.of(int(shares.descent * budget), freedom, constrained)
     if pace.budget < _FEWEST_GENERATIONS * pace.members:
-        return _SCANT
+        return _SMALL_BUDGET
     boxed = space.bounded and not space.linear and freedom <= _MOST_FOR_CROSS_ENTROPY
     wide = _DISCRETE_AND_WIDE.cross_entropy * budget >= 16 * cross_entropy.MEMBERS
     return _DISCRETE_AND_WIDE if shares is _DISCRETE and boxed and wide else shares

@@ -22,7 +22,7 @@ from learners.search import driver
 
 
 def update(probabilities: Array, best: Array, chosen: Array, step_size: Array) -> Array:
-    """Steps 4 and 5 for one automaton. `best` is B; values that do not exist have p = 0."""
+    """Apply the report's steps 4 and 5 to one automaton. `best` is B; padding has p = 0."""
     p, exists = probabilities, probabilities > 0
     lead = step_size * (best - best[chosen])
     others = jnp.maximum(exists.sum() - 1, 1).astype(p.dtype)
@@ -33,7 +33,7 @@ def update(probabilities: Array, best: Array, chosen: Array, step_size: Array) -
 
 
 def _grid(space: Space) -> dict[str, Any]:
-    """The fields `values` and `counts` for a space."""
+    """Return the fields `values` and `counts` for a space."""
     if not space.bounded:
         raise InputError(
             "automata keep a probability for each value of a coordinate, so they need finite "
@@ -55,7 +55,37 @@ class AutomataState(NamedTuple):
 
 
 class Automata(driver.SearchLearner):
-    """Build one with `Automata.over(space)`."""
+    """Thathachar and Sastry's game of learning automata, with one automaton per coordinate.
+
+    It is a baseline for bounded discrete spaces; build one with `Automata.over(space)`. An
+    automaton keeps a probability p for each of its n values, and B, the best score seen with
+    that value, scaled to [0, 1]. After it has drawn x, each other value a is updated:
+
+        p(a) ← p(a) − μ·(B(x) − B(a))·p(a)                        if B(a) < B(x)
+        p(a) ← p(a) + μ·(B(a) − B(x))·(1 − p(a))·p(x) / (n − 1)   otherwise
+
+    Then p(x) takes the rest of the probability, and B(x) takes in the new score.
+
+    Attributes:
+        space: the allowed decisions, of dimension D.
+        values: each coordinate's values, padded with its last, [D, values]. `over` sets it.
+        counts: the number of values of each coordinate, [D]. `over` sets it.
+        step_size: μ.
+        tolerance: ε. The search is done when each automaton gives one value more than 1 − ε.
+        batch: the decisions drawn at once. The update takes them one after another.
+
+    Examples:
+        >>> learner = learners.Automata.over(jaxsim.integers("x", 0, 4), batch=128)
+        >>> state = jax.jit(learner.init)(jax.random.key(0), bounds=(-9, 0))
+        >>> state, x = jax.jit(learner.ask)(state)
+        >>> state = learner.tell(state, x, -((x - 3.0) ** 2))
+        >>> learner.recommend(state).tolist()
+        [3]
+
+    References:
+        Gosavi, Tezcan and Wichinrojjarun, "Applications of the learning automata algorithm of
+        Thathachar and Sastry", technical report SOPTL-05-02, 2005, section 2.1.
+    """
 
     values: Any = None  # [dimension, values], padded with the last of each coordinate
     counts: Any = None  # [dimension]
@@ -65,9 +95,11 @@ class Automata(driver.SearchLearner):
 
     @classmethod
     def over(cls, space: Space, **settings: Any) -> "Automata":
+        """Return automata over the values of a bounded space, with other fields as keywords."""
         return cls(space=space, **_grid(space), **settings)
 
     def init(self, key: Array, bounds: Array) -> AutomataState:
+        """Return a state with uniform probabilities. `bounds` [2] are the scores' range."""
         exists = (jnp.arange(self.values.shape[1])[None] < self.counts[:, None]).astype(float)
         return AutomataState(
             key=key,
@@ -79,6 +111,7 @@ class Automata(driver.SearchLearner):
         )
 
     def ask(self, state: AutomataState) -> tuple[AutomataState, Array]:
+        """Return the new state and decisions drawn from the probabilities, [batch, D]."""
         key, draw = jax.random.split(state.key)
 
         def sample(draws: Array, values: Array, probabilities: Array) -> Array:
@@ -90,6 +123,8 @@ class Automata(driver.SearchLearner):
         return state._replace(key=key), jax.vmap(self.space.project)(points)
 
     def tell(self, state: AutomataState, decisions: Array, scores: Array) -> AutomataState:
+        """Update the probabilities from decisions [batch, D] and scores [batch, replications]."""
+
         def learn(state: AutomataState, sample: tuple[Array, Array]) -> tuple[AutomataState, None]:
             decision, score = sample
             chosen = jnp.abs(self.values - decision[:, None]).argmin(1)
@@ -106,9 +141,11 @@ class Automata(driver.SearchLearner):
         return jax.lax.scan(learn, state, (decisions, scores.mean(1)))[0]
 
     def recommend(self, state: AutomataState) -> Array:
+        """Return the decision with the best score seen, [D]."""
         return state.best
 
     def done(self, state: AutomataState) -> Array:
+        """Return whether each automaton gives one value a probability above 1 − ε."""
         return (state.probabilities.max(1) > 1 - self.tolerance).all()  # step 6
 
     def run_on(
@@ -118,7 +155,7 @@ class Automata(driver.SearchLearner):
         replications: Count | None = None,
         bounds: tuple[Real, Real] | None = None,
     ) -> list[Answer]:
-        """Spend the job's budget. The settings are those of `run`."""
+        """Run within a budget, for `optimize`. The settings are those of `automata`."""
         learner = self.replace(**_grid(self.space)) if self.values is None else self
         replications = driver.sample_size(job, replications, self.batch, iterations=16)
         pilot = 0 if bounds else max(self.batch, 8)
@@ -151,11 +188,16 @@ def run(
 ) -> list[Answer]:
     """Thathachar–Sastry learning automata, one for each coordinate.
 
+    The algorithm is that of report SOPTL-05-02. A solution already seen is not charged again. A
+    real coordinate gets 101 evenly spaced values.
+
     Args:
-        step_size: μ.
+        step_size: μ, the learning rate of the probabilities.
         tolerance: ε; the search stops when each automaton gives one value more than 1 − ε.
-        batch: solutions drawn at once; 1 is the published form. By default 256.
-        replications: of each solution. All solutions meet the same noise.
+        batch: the number of solutions drawn at once; 1 is the published form. By default 256, or
+            fewer on a small budget.
+        replications: per solution, on random numbers that are common to all solutions. By
+            default the model's number, or fewer on a small budget.
         bounds: the least and greatest objective (G_min, G_max). By default from a pilot batch.
     """
     batch = driver.batch_size(job, batch, 256, iterations=16)

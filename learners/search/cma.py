@@ -14,13 +14,13 @@ from learners.search.descent import Descent, Pace, Stop
 from learners.search.frame import Frame
 from learners.search.search import Search
 
-_SPREAD, _MIDDLING, _NARROW = 0.25, 0.08, 0.03  # of the first generation, in units of its frame
-_HEAT, _JUDGING = 0.1, 0.02  # shares of the budget: for each scale at first, and to compare
+_SPREAD, _MEDIUM, _NARROW = 0.25, 0.08, 0.03  # initial standard deviations, in a frame's units
+_OPENING, _COMPARING = 0.1, 0.02  # shares of the budget: for each scale at first, and to compare
 _SCANNING = 0.05
-_LEAST_HEAT = 8  # generations, without which two scales cannot be compared
+_LEAST_OPENING = 8  # generations, without which two scales cannot be compared
 _CLIMBING = 0.35  # the share for a mixed space's neighbours
 _MOST_DESCENTS = 8
-_AGREEMENT = 1e-3  # of the value
+_AGREEMENT = 1e-3  # the relative difference within which two descents agree
 
 
 class Found(NamedTuple):
@@ -33,7 +33,7 @@ def run(job: Job, *, population: Annotated[Count, Field(ge=4)] | None = None) ->
     """CMA-ES on linear and logarithmic scales, with restarts, for any space and constraints.
 
     Args:
-        population: decisions in a generation. By default up to 64, as the budget and the
+        population: the decisions per generation. By default up to 64, as the budget and the
             dimension allow.
     """
     job.settle_budget(job.usual_budget, least=24)
@@ -54,15 +54,15 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
     """
     space, floor = search.space, search.left - budget
     frames = [Frame.logarithmic(space, leads[0]), Frame.linear(space, leads[0])]
-    heat = int(_HEAT * budget)
-    affordable = heat >= _LEAST_HEAT * pace.members * max(pace.first, pace.multiple)
+    opening = int(_OPENING * budget)
+    affordable = opening >= _LEAST_OPENING * pace.members * max(pace.first, pace.multiple)
     frames = frames if affordable and not frames[0].is_linear else frames[:1]
     descents = [Descent(search, frame, _SPREAD, pace) for frame in frames]
     for descent in descents:
-        descent.run(heat if len(descents) > 1 else 3 * heat, leads=len(descents) == 1)
-    # A wide descent can stride over a narrow peak at its start, so a narrow one stands by.
+        descent.run(opening if len(descents) > 1 else 3 * opening, leads=len(descents) == 1)
+    # A wide descent can step over a narrow peak at its start, so a narrow one competes too.
     descents.append(Descent(search, frames[0], _NARROW, pace))
-    descents, _ = _judged(search, descents, int(_JUDGING * budget))
+    descents, _ = _compared(search, descents, int(_COMPARING * budget))
 
     mixed = bool(space.is_discrete.any()) and not space.discrete
     kept = floor + int(_CLIMBING * budget) * mixed
@@ -77,8 +77,8 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
             descents.append(waiting := _restart(search, descents, leads))
         if waiting is None:
             break
-        waiting.run(search.left - kept - int(_JUDGING * budget))
-        descents, agreed = _judged(search, descents, int(_JUDGING * budget))
+        waiting.run(search.left - kept - int(_COMPARING * budget))
+        descents, agreed = _compared(search, descents, int(_COMPARING * budget))
         if agreed:
             break
 
@@ -91,7 +91,7 @@ def descend(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Fou
 def refine(search: Search, leads: NDArray[Any], budget: int, pace: Pace) -> Found:
     """Descend narrowly from the first of `leads`, which a wider search has found."""
     frame = Frame.logarithmic(search.space, leads[0])
-    descent = Descent(search, frame, _MIDDLING, pace._replace(first=2 * pace.first))
+    descent = Descent(search, frame, _MEDIUM, pace._replace(first=2 * pace.first))
     descent.run(budget)
     return Found(descent.ends(), [descent])
 
@@ -103,14 +103,14 @@ def _scanned(search: Search, descents: list[Descent], budget: int) -> list[Desce
     found = polish.scan(search, end, np.argsort(-spreads / (abs(end) + 1e-30)), budget)
     if (found == end).all():
         return descents
-    rival = Descent(search, Frame.logarithmic(search.space, found), _MIDDLING, best.pace)
+    rival = Descent(search, Frame.logarithmic(search.space, found), _MEDIUM, best.pace)
     rival.run(min(budget, search.left // 4))
-    (first, second), _ = _judged(search, [best, rival], budget // 3)
+    (first, second), _ = _compared(search, [best, rival], budget // 3)
     return [first, second, *descents[1:]]
 
 
 def _restart(search: Search, descents: list[Descent], leads: NDArray[Any]) -> Descent:
-    """Begin from the next lead or at random, with twice the members, which smooths a landscape."""
+    """Return a new descent from the next lead or a random point, with up to twice the members."""
     number, pace = len(descents), descents[-1].pace
     point = leads[number - 1] if number <= len(leads) else search.sample(1)[0]
     frame = (Frame.linear if number % 2 else Frame.logarithmic)(search.space, point)
@@ -119,7 +119,7 @@ def _restart(search: Search, descents: list[Descent], leads: NDArray[Any]) -> De
     return Descent(search, frame, _SPREAD, pace)
 
 
-def _judged(search: Search, descents: list[Descent], budget: int) -> tuple[list[Descent], bool]:
+def _compared(search: Search, descents: list[Descent], budget: int) -> tuple[list[Descent], bool]:
     """Return the descents, best first, and whether the first two have converged to one value."""
     ends = np.array([descent.end() for descent in descents])
     if search.left < len(ends):

@@ -10,9 +10,9 @@ from learners.job import Job
 from learners.search.descent import Descent, Stop
 from learners.search.trial import Trial
 
-EARLIER = 0.6  # of a stage's spending
+EARLIER = 0.6  # the share of a stage's spending at which its earlier answer is taken
 
-_MATTERS, _UPSET, _UNRESOLVED = 0.005, 0.02, 0.04  # of the value
+_MATTERS, _UPSET, _UNRESOLVED = 0.005, 0.02, 0.04  # thresholds, as shares of the value
 _PER_COORDINATE, _PER_CONSTRAINED = 100, 3000  # replications; noise does not cancel against a limit
 
 
@@ -23,7 +23,7 @@ def warnings(job: Job, way: NDArray[Any], descents: list[Descent], budget: int) 
         way: the search's answer, and where it stood at `EARLIER` of its last stage, [2, D].
     """
     best, found = descents[0], {}
-    tried = best.spent / 2 if best.stop else np.inf  # a rival that had so much had its chance
+    tried = best.spent / 2 if best.stop else np.inf  # a rival must have spent this to count
     rivals = [d for d in descents[1:] if d.stop is Stop.CONVERGED or d.spent >= tried]
     points = np.array([*way, *(descent.end() for descent in rivals)])
     if (count := job.affordable(budget, len(points))) >= 2:
@@ -59,7 +59,7 @@ def warnings(job: Job, way: NDArray[Any], descents: list[Descent], budget: int) 
             f"the budget is too small to tell, for {freedom} coordinates"
             f"{' under constraints' * constrained}: give at least {least:,}"
         )
-    return _worded(found)
+    return _as_warnings(found)
 
 
 def overturned(upset: float) -> dict[str, str]:
@@ -68,9 +68,9 @@ def overturned(upset: float) -> dict[str, str]:
         f"with more replications another decision looked {upset:.0%} better than where it ended, "
         "so its samples were too small, as happens with rare events: give a larger budget"
     )
-    return _worded({"overturned": reason} if upset > _UPSET else {})
+    return _as_warnings({"overturned": reason} if upset > _UPSET else {})
 
 
-def _worded(reasons: dict[str, str]) -> dict[str, str]:
+def _as_warnings(reasons: dict[str, str]) -> dict[str, str]:
     opening = "Warning: the search may not have converged"
     return {name: f"{opening}; {reason}." for name, reason in reasons.items()}

@@ -15,9 +15,10 @@ from learners.search.search import Search
 
 MEMBERS = 128  # of each population
 
-_GENERATIONS, _GROWTH = 32, 16  # and of the replications, from the first to the last
+_GENERATIONS = 32
+_GROWTH = 16  # the factor by which replications grow from the first generation to the last
 _ELITE, _SMOOTHING = 0.2, 0.7
-_LEAST_SPREAD = 0.4  # of the move to the next value
+_LEAST_SPREAD = 0.4  # the least standard deviation, in steps to the next value
 
 
 def centres(search: Search, budget: int) -> NDArray[Any]:

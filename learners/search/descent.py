@@ -15,8 +15,8 @@ from learners.search.frame import Floats, Frame
 from learners.search.search import Search
 from learners.search.trial import Trial
 
-_GROWTH = 8  # of a member's replications, from the first generation to the last
-_THRIFT = 6  # how many times fewer it gets, at the most, where there is little noise
+_GROWTH = 8  # the factor by which replications grow from the first generation to the last
+_MOST_REDUCTION = 6  # the largest factor by which they are cut where there is little noise
 _SIGNAL_TO_NOISE = 4  # in variance, at which a ranking is good enough
 _PROBE_EVERY = 6  # generations of a single replication, after which one has two
 _SEPARABLE_FROM = 40  # variables; a full covariance would take too many generations to learn
@@ -32,10 +32,10 @@ class Stop(Enum):
 class Pace(NamedTuple):
     """How a descent shares out its replications."""
 
-    members: int  # of a generation
-    first: float  # replications of each at the start; they grow with the spending
-    budget: int  # over which they grow
-    multiple: int = 1  # of which they are
+    members: int  # per generation
+    first: float  # replications per member at the start; they grow with the spending
+    budget: int  # the spending over which they grow
+    multiple: int = 1  # replications are rounded to a multiple of this
 
     @classmethod
     def of(cls, budget: int, freedom: int, constrained: bool, members: int | None = None) -> "Pace":
@@ -99,7 +99,7 @@ class Descent:
 
     @property
     def coarse(self) -> NDArray[np.bool_]:
-        """The discrete coordinates on which the last generation spread over less than a step."""
+        """The discrete coordinates on which the last generation spread over less than two steps."""
         space = self.search.space
         return space.is_discrete & (self.spreads < 2 * space.spacing)
 
@@ -113,7 +113,7 @@ class Descent:
 
     def _replications(self) -> int:
         most, multiple = self.pace.replications(self.spent), self.pace.multiple
-        count = np.clip(self._needed, most / _THRIFT, most)
+        count = np.clip(self._needed, most / _MOST_REDUCTION, most)
         probes = most >= 1.5 and len(self._centres) % _PROBE_EVERY == 1
         return max(multiple * max(1, round(count / multiple)), 2 * probes)
 
@@ -141,9 +141,9 @@ class Descent:
             self.stop = Stop.PLATEAU if wide else Stop.CONVERGED
 
     def _enough(self, trial: Trial) -> float:
-        """The replications at which the members' differences stand out from their noise."""
+        """Return the replications at which the members' differences stand out from the noise."""
         scores, count = trial.scores - trial.scores.mean(0), trial.scores.shape[1]
-        if count == 1 or trial.slacks.size:  # against a limit, common noise does not cancel
+        if count == 1 or trial.slacks.size:  # against a limit, common random numbers do not help
             return self._needed
         noise = scores.var(1, ddof=1).mean()
         signal = max(scores.mean(1).var() - noise / count, noise / count / 8, 1e-300)
@@ -151,7 +151,7 @@ class Descent:
         return needed if self._needed == np.inf else np.sqrt(needed * self._needed)
 
     def _penalties(self, variables: Floats, decisions: NDArray[Any], losses: Floats) -> Floats:
-        """Price each point's distance from its decision, beyond rounding, in the losses' spread."""
+        """Return a penalty for each point's distance from its projection, beyond rounding."""
         space, frame = self.search.space, self.frame
         points, rounding = (
             frame.points(variables),
@@ -165,6 +165,6 @@ class Descent:
 
 
 def _rounding(scores: Floats) -> float:
-    """The most by which rounding alone could set the mean scores apart."""
+    """Return the most by which rounding alone could set the mean scores apart."""
     single = (scores == scores.astype(np.float32)).all()
     return float((3e-7 if single else 1e-13) * abs(scores).mean())

@@ -14,34 +14,59 @@ from jaxsim.problem import Space
 from learners.job import Job
 
 _PATIENCE = 200  # iterations in a row that ask for nothing new
-_REPEATS = 2  # budgets' worth of known decisions that may ride along in simulated batches
+_REPEATS = 2  # the limit on already scored decisions in simulated batches, in budgets
 
 
 class SearchLearner(Pytree):
-    """An ask/tell learner. Fields are hyperparameters; what changes is in the state.
+    """The optional base class of an ask/tell learner, which searches over decisions.
 
-    Scores are maximised. `optimize` and `compare` set `space`, and `vmap` the methods over runs.
+    Such a learner runs a step at a time, in your own loop or scan: `init`, then `ask` and `tell`
+    in turn until `done`, and then `recommend`. It is a pytree of hyperparameters, with pure
+    methods that pass a state along. Scores are maximised. `optimize` and `compare` take a
+    subclass or an instance, and `vmap` its methods over macroreplications.
+
+    Attributes:
+        space: the allowed decisions, of dimension D. `optimize` and `compare` fill it in.
+
+    Examples:
+        >>> class Sweep(learners.SearchLearner):
+        ...     def init(self, key):
+        ...         return jnp.array([0])
+        ...     def ask(self, state):
+        ...         return state, jnp.arange(5)[:, None]
+        ...     def tell(self, state, decisions, scores):
+        ...         return decisions[scores.mean(1).argmax()]
+        ...     def recommend(self, state):
+        ...         return state
+        >>> learner = Sweep(space=jaxsim.integers("x", 0, 4))
+        >>> state, x = learner.ask(learner.init(jax.random.key(0)))
+        >>> learner.recommend(learner.tell(state, x, -((x - 3) ** 2))).tolist()
+        [3]
     """
 
     space: Space = None  # type: ignore[assignment]
 
     def init(self, key: Array, *pilot: Any, **named: Any) -> Any:
-        """The first state, from a key and whatever a pilot batch has found."""
+        """Return the initial state, from a random key and any arguments that a subclass adds."""
         raise NotImplementedError
 
     def ask(self, state: Any) -> tuple[Any, Array]:
-        """The next decisions to simulate, [batch, dimension]."""
+        """Return the new state and the next decisions to simulate, [batch, D]."""
         raise NotImplementedError
 
     def tell(self, state: Any, decisions: Array, scores: Array) -> Any:
-        """Learn from their scores, [batch, replications], on noise that they share."""
+        """Return the state after learning from decisions [batch, D] and their scores.
+
+        The scores are [batch, replications], on common random numbers. Larger is better.
+        """
         raise NotImplementedError
 
     def recommend(self, state: Any) -> Array:
+        """Return the decision that the learner now takes to be the best, [D]."""
         raise NotImplementedError
 
     def done(self, state: Any) -> Array:
-        """Whether the learner's own stopping rule is met."""
+        """Return whether the learner's own stopping rule is met. By default it never is."""
         return jnp.array(False)
 
 
@@ -51,7 +76,7 @@ Scorer = Callable[[NDArray[Any], NDArray[np.bool_]], tuple[NDArray[Any], NDArray
 
 @jax.jit
 def start(learner: SearchLearner, keys: Array, *pilot: Any) -> Any:
-    """The initial state of every run."""
+    """Return the initial state of every run."""
     return jax.vmap(learner.init)(keys, *pilot)
 
 
@@ -87,7 +112,7 @@ def drive(
 
 
 def simulating(job: Job, replications: int, streams: Array | None = None) -> Scorer:
-    """Score every decision that is asked for, on fresh noise or on the given streams."""
+    """Return a scorer that simulates every decision, on fresh streams or on those given."""
 
     def scorer(decisions: NDArray[Any], active: NDArray[np.bool_]) -> Any:
         batch = decisions.shape[1]
@@ -99,12 +124,12 @@ def simulating(job: Job, replications: int, streams: Array | None = None) -> Sco
 
 
 def always(score: Callable[[NDArray[Any]], NDArray[Any]]) -> Scorer:
-    """Score every batch, for a learner that stops by itself before the budget ends."""
+    """Return a scorer with no budget check, for a learner that stops within the budget itself."""
     return lambda decisions, active: (score(decisions), active)
 
 
 def remembering(job: Job, replications: int, streams: Array) -> Scorer:
-    """Score on the same streams throughout, and charge only for decisions not seen before.
+    """Return a scorer on fixed streams, which charges only for decisions not seen before.
 
     A batch with one new decision takes as long as a full one, so a run that has come to ask for
     little else than what it knows is stopped.
@@ -142,7 +167,7 @@ def remembering(job: Job, replications: int, streams: Array) -> Scorer:
 
 
 def sample_size(job: Job, replications: int | None, batch: int, iterations: int) -> int:
-    """Replications of each candidate: as given, else the model's, cut to fit a small budget."""
+    """Return the replications per candidate: as given, or the model's, cut to fit the budget."""
     usual = job.effort.per_candidate
     if replications or job.budget is None:
         return replications or usual
@@ -150,7 +175,7 @@ def sample_size(job: Job, replications: int | None, batch: int, iterations: int)
 
 
 def batch_size(job: Job, batch: int | None, usual: int, iterations: int) -> int:
-    """Candidates of one iteration: as given, else `usual`, halved to fit a small budget."""
+    """Return the candidates per iteration: as given, or `usual`, halved to fit the budget."""
     if not job.vectorised:  # a batch is no cheaper then, so it is cut before the replications
         iterations *= job.effort.per_candidate
     while batch is None and job.budget is not None and usual > max(1, job.left // iterations):
@@ -159,7 +184,7 @@ def batch_size(job: Job, batch: int | None, usual: int, iterations: int) -> int:
 
 
 def random_decisions(job: Job, count: int) -> Array:
-    """[runs, count, dimension], spread over the space."""
+    """Return random allowed decisions, [runs, count, dimension]."""
     return _random_decisions(job.problem.space, job.keys(), count)
 
 

@@ -28,7 +28,7 @@ _FIRST_STAGE = 32
 _DROP = 3.5  # standard errors by which a candidate is infeasible, or worse than a safe one
 _HOPELESS = 2  # the same for being infeasible, where another looks feasible
 _FALLBACKS = 3  # kept of the candidates that look as safe as the sample can show
-_CHECK, _POWER = 1.96, 2.0  # standard errors: of the report's test, and of the wish to pass it
+_CHECK, _POWER = 1.96, 2.0  # normal quantiles for the level and the power of the report's test
 _MOST_UNDECIDED = 8
 _WORTH_A_WARNING = 0.02  # of the value
 
@@ -68,10 +68,10 @@ class _Evidence(NamedTuple):
         return self.sums[:, 0] / self.size
 
     def standing(self, job: Job) -> Floats:
-        """Each candidate's least slack, in standard errors.
+        """Return each candidate's least slack, in standard errors.
 
         Near a limit the events that use up slack are rare, so each variance gains that of one
-        more. Its size comes from the candidates that met some, or is 1 for a chance.
+        more. Its size comes from the candidates that met some, or is 1 for a probability.
         """
         means = self.sums[:, 1:] / self.size
         variances = self.squares[:, 1:] / self.size - means**2
@@ -87,7 +87,7 @@ class _Evidence(NamedTuple):
 
 
 def _margin(job: Job, count: int) -> float:
-    """The standing, after `count` replications, from which the report's test is likely to pass."""
+    """Return the standing after `count` replications that is likely to pass the report's test."""
     ratio = count / job.check_replications
     return _CHECK * np.sqrt(ratio) + _POWER * np.sqrt(1 + ratio)
 

@@ -15,10 +15,10 @@ _E_FOLDS = 2.5  # in a unit of a logarithmic scale
 
 
 class Frame(NamedTuple):
-    """The points `origin + (variables @ basis) × widths`, some coordinates as logarithms.
+    """A map from search variables to the points `origin + (variables @ basis) × widths`.
 
     Bounds are often generous, and a search that is spread evenly over them hardly ever tries
-    several small values together. So a quantity that cannot be negative may move by factors.
+    several small values together. So a non-negative coordinate may be on a logarithmic scale.
     """
 
     origin: Floats  # [D]

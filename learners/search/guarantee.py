@@ -1,4 +1,4 @@
-"""What a finished race promises, or why it promises nothing, for a person and for a program."""
+"""The guarantee of a finished ranking and selection, or the reason that there is none."""
 
 from collections.abc import Sequence
 
@@ -18,11 +18,11 @@ _DECLARE = (
 
 
 def of(race: Race, covers: str, budgeted: bool = True) -> Guarantee:
-    """Return what a finished race promises.
+    """Return the guarantee of a finished ranking and selection.
 
     Args:
         covers: names the set of candidates.
-        budgeted: whether the user's budget paid for the race.
+        budgeted: whether the user's budget paid for the selection.
     """
     within = None if race.doubt else max(race.within, race.tolerance)
     replications = race.group * int(race.counts[race.alive[0]])

@@ -1,4 +1,4 @@
-"""Searches along the coordinates, which mend what rounding or a plateau leaves a descent with."""
+"""Local searches along the coordinates, which correct a descent for rounding and plateaus."""
 
 import itertools
 from typing import Any
@@ -18,7 +18,7 @@ _LOCAL_SPREAD = 0.1
 
 
 def neighbours(space: Space, centre: NDArray[Any], most: int) -> NDArray[Any]:
-    """Return allowed decisions near `centre`, the most telling first, beginning with itself."""
+    """Return `centre` and then allowed decisions near it, the simplest moves first."""
     units = np.eye(space.dimension, dtype=int)[space.is_discrete]
     singles = [sign * unit for unit in units for sign in (1, -1)]
     moves = [0 * units[0], *singles, units.sum(0), -units.sum(0)]

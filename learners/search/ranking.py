@@ -13,7 +13,7 @@ slope is δ/2, as in Kim and Nelson's triangle. Steeper ones drop poor candidate
 the bound useful when the budget ends first.
 
 A candidate that trails another by more than that margin is not the best, and the leader is
-within max(margin − its lead) of the best. The race ends when that is at most δ. Unlike an
+within max(margin − its lead) of the best. Sampling ends when that is at most δ. Unlike an
 indifference-zone guarantee, this holds however many candidates are nearly as good as the best.
 
 Observations are often far from normal, so the margin widens in three ways, and never narrows.
@@ -21,11 +21,11 @@ Observations are often far from normal, so the margin widens in three ways, and 
 - S² is the larger of the first stage's variance and that of all observations.
 - Where a few of the leader's losses carry that variance, it is poorly known. Then ν is
   Satterthwaite's 2n/(κ − 1), for the kurtosis κ of the losses.
-- An event of chance p goes unseen in t observations with probability e^(−pt). Where the most that
+- An event of probability p goes unseen in t observations with chance e^(−pt). Where the most that
   it can change an observation is known, the margin gains that amount times ln(1/β)/t.
 
 Where that amount is not known, a difference that never varied or has a heavy tail supports no
-promise. The race then goes on, and if the budget ends first it says so.
+promise. Sampling then goes on, and if the budget ends first it says so.
 
 Each round compares everyone with a few leaders only, which keeps memory linear in k.
 """
@@ -41,10 +41,10 @@ Floats = NDArray[np.float64]
 MAX_SCORES = 1 << 23  # held at once
 
 _LEADERS = 4
-_TIGHTEST_AT = 2 * 12.0 ** np.arange(5)  # first stages
+_TIGHTEST_AT = 2 * 12.0 ** np.arange(5)  # the times at which the slopes are best, in first stages
 _RELATIVE_TOLERANCE = 1e-3
 _ROUNDING = 2e-6  # of a score that was summed in float32
-_LEAST_FREEDOM = 24  # that shows a tail to be light; or a fifth of the observations, if fewer
+_LEAST_FREEDOM = 24  # a tail is heavy below this ν, or a fifth of the observations if less
 
 
 class Doubt(Enum):
@@ -58,13 +58,13 @@ class Doubt(Enum):
 
 
 class Race(NamedTuple):
-    """What is known. Scores are larger for better candidates."""
+    """The state of a sequential ranking and selection. Scores are larger for better candidates."""
 
     first: Floats  # [candidates, n] the first stage
     recent: Floats  # [survivors, observations] all so far, or the latest that fit in memory
     sums: Floats  # [candidates] of all observations so far
     counts: NDArray[np.int_]  # [candidates] of those observations
-    alive: NDArray[np.int_]  # the candidates still in the race, best first
+    alive: NDArray[np.int_]  # the surviving candidates, best first
     tolerance: float  # δ
     confidence: float
     largest_event: float | None  # the most that one event can change an observation
@@ -98,7 +98,7 @@ def start(
 
 
 def _scale(first: Floats) -> float:
-    """The size of the best scores. Near 0 their spread stands in, and at 0 the next best."""
+    """Return the size of the best scores: near 0 their spread, and at 0 that of the next best."""
     sizes = np.maximum(abs(first.mean(1)), first.std(1))[np.argsort(-first.mean(1))]
     return float(sizes[sizes > 0][0]) if sizes.any() else 1.0
 
@@ -114,7 +114,7 @@ def observe(race: Race, observations: Floats) -> Race:
 
 
 def rounding_variance(scores: Floats, leader: Floats) -> Floats:
-    """The variance of each difference from `leader` that rounding alone could give."""
+    """Return the variance of each difference from `leader` that rounding alone could give."""
     return _ROUNDING**2 * np.maximum((scores**2).mean(1), (leader**2).mean())
 
 
@@ -137,8 +137,10 @@ def _screen(race: Race) -> Race:
 
 
 def _margins(race: Race, leader: int) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
-    """By how much each survivor may be better than `leader`, and for which of them that is in
-    doubt because the difference never varied, or because it has a heavy tail."""
+    """Return by how much each survivor may be better than `leader`, and two flags of doubt.
+
+    The flags mark the differences that never varied, and those that have a heavy tail.
+    """
     first, means, seen = race.first[race.alive], race.means[race.alive], race.counts[race.alive[0]]
     leads = race.recent[leader] - race.recent
     leads -= leads.mean(1, keepdims=True)

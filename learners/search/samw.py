@@ -27,7 +27,7 @@ def update(log_weights: Array, values: Array, log_beta: Array) -> Array:
 
 
 def _bound_term(values: Array, expected: Array, log_beta: Array) -> Array:
-    """One iteration's part of Lemma 3.1: (β − 1)/ln β · V(φ).
+    """Return one iteration's term in the bound of Lemma 3.1: (β − 1)/ln β · V(φ).
 
     Where a value leaves [0, 1], the same chord argument is made on the wider range instead.
     """
@@ -43,7 +43,7 @@ class SAMWState(NamedTuple):
     iteration: Array  # done so far
     epoch: Array  # k of Theorem 4.1; stays 1 without restarts
     left: Array  # iterations of this epoch
-    log_weights: Array  # [partitions, policies a partition] ln φ, up to a constant
+    log_weights: Array  # [partitions, policies per partition] ln φ, up to a constant
     values: Array  # likewise: the last V of each policy
     value_sums: Total  # likewise
     estimate_sums: Total  # [partitions]
@@ -51,7 +51,39 @@ class SAMWState(NamedTuple):
 
 
 class SAMW(driver.SearchLearner):
-    """Each replication that `tell` is given is one iteration, except with stale estimates."""
+    """Simulated annealing multiplicative weights, over a finite list of policies.
+
+    It keeps a distribution φ over the policies, and estimates the optimal value as it goes. Each
+    iteration simulates the policies on common random numbers, and weights each policy π by its
+    score V(π), scaled to [0, 1]. Z makes the weights sum to 1:
+
+        φ(π) ← φ(π)·β^V(π) / Z
+
+    Each replication that `tell` is given is one iteration, except under the "stale" variant.
+
+    Attributes:
+        space: the allowed decisions, of dimension D.
+        policies: the decisions to choose among, shape [P, D].
+        ends: the two scores that count as 0 and 1.
+        log_beta: ln β. With None, β = 1 + 1/k for k² iterations, and then φ restarts with k + 1.
+        threshold: ε of the "threshold" variant. A policy with no more weight keeps its last V.
+        variant: "full" scores every policy. So does "single", but its estimate comes from one
+            sampled policy. "stale" scores only that one, and "threshold" only the heavier ones.
+        partitions: the number of parts of the policy set, each with a distribution of its own.
+
+    Examples:
+        >>> space, policies = jaxsim.integers("x", 0, 1), np.array([[0], [1]])
+        >>> learner = learners.SAMW(space=space, policies=policies, log_beta=np.log(3))
+        >>> state, x = learner.ask(jax.jit(learner.init)(jax.random.key(0)))
+        >>> state = learner.tell(state, x, jnp.array([[0.0], [1.0]]))
+        >>> [round(p, 2) for p in learner.distribution(state).tolist()]
+        [0.25, 0.75]
+
+    References:
+        Chang, Fu, Hu and Marcus, "An asymptotically efficient simulation-based algorithm for
+        finite horizon stochastic dynamic programming", IEEE Transactions on Automatic Control,
+        2007, equation (4).
+    """
 
     policies: Any  # [policies, dimension]
     ends: Any = (0.0, 1.0)  # the scores that count as 0 and 1
@@ -70,11 +102,11 @@ class SAMW(driver.SearchLearner):
     def _uniform(self) -> Array:
         return jnp.where(self._members < len(self.policies), 0, -jnp.inf).astype(float)
 
-    def _dealt(self, by_policy: Array) -> Array:
+    def _by_partition(self, by_policy: Array) -> Array:
         padded = jnp.pad(by_policy, (0, -len(by_policy) % self.partitions), "edge")
         return padded.reshape(-1, self.partitions).T
 
-    def _gathered(self, dealt: Array) -> Array:
+    def _by_policy(self, dealt: Array) -> Array:
         return dealt.T.ravel()[: len(self.policies)]
 
     def _scaled(self, scores: Array) -> Array:
@@ -84,44 +116,45 @@ class SAMW(driver.SearchLearner):
         return self.ends[0] + value * (self.ends[1] - self.ends[0])
 
     def init(self, key: Array, scores: Array | None = None) -> SAMWState:
-        """Stale estimates start from `scores`, one for each policy."""
+        """Return a state with uniform weights. Stale estimates start from `scores`, [P]."""
         by_place, by_partition = jnp.zeros(self._uniform.shape), jnp.zeros(self.partitions)
-        values = by_place if scores is None else self._dealt(self._scaled(scores))
+        values = by_place if scores is None else self._by_partition(self._scaled(scores))
         sums = [Total.of(zeros) for zeros in (by_place, by_partition, by_partition)]
         zero, one = jnp.int32(0), jnp.int32(1)
         return SAMWState(key, zero, one, one, self._uniform, values, *sums)
 
     def _weights(self, state: SAMWState) -> Array:
-        """The φ of the next iteration."""
+        """Return the φ of the next iteration."""
         return jax.nn.softmax(jnp.where(state.left == 0, self._uniform, state.log_weights))
 
     def _sampled(self, state: SAMWState) -> Array:
-        """The place in each partition of the policy drawn for the next iteration."""
+        """Return the place in each partition of the policy drawn for the next iteration."""
         key = fold_in(state.key, state.iteration)
         uniform = jax.vmap(lambda part: Stream(key, part).uniform())(jnp.arange(self.partitions))
         below = self._weights(state).cumsum(-1)
         return (below < uniform[:, None] * below[:, -1:]).sum(-1, keepdims=True)
 
     def wanted(self, state: SAMWState) -> Array:
-        """Which policies are above the threshold, [policies]. Other scores will be ignored."""
-        return self._gathered(self._weights(state) > self.threshold)
+        """Return which policies are above the threshold, [P]. Other scores will be ignored."""
+        return self._by_policy(self._weights(state) > self.threshold)
 
     def ask(self, state: SAMWState) -> tuple[SAMWState, Array]:
+        """Return the state and all policies, [P, D]; under "stale", one per partition."""
         policies = jnp.asarray(self.policies)
         if self.variant != "stale":
             return state, policies
         return state, policies[jnp.take_along_axis(self._members, self._sampled(state), 1)[:, 0]]
 
     def iterate(self, state: SAMWState, scores: Array) -> SAMWState:
-        """One iteration, from one score for each policy that was asked for."""
+        """Return the state after one iteration, from one score per policy that was asked for."""
         weights, fresh = self._weights(state), self._scaled(scores)
         if self.variant == "stale":
             is_sampled = jnp.arange(weights.shape[1])[None] == self._sampled(state)
             values = jnp.where(is_sampled, fresh[:, None], state.values)
         elif self.variant == "threshold":
-            values = jnp.where(weights > self.threshold, self._dealt(fresh), state.values)
+            values = jnp.where(weights > self.threshold, self._by_partition(fresh), state.values)
         else:
-            values = self._dealt(fresh)
+            values = self._by_partition(fresh)
         estimate = expected = (weights * values).sum(-1)  # V(φ)
         if self.variant in ("single", "stale"):
             estimate = jnp.take_along_axis(values, self._sampled(state), 1)[:, 0]
@@ -148,7 +181,7 @@ class SAMW(driver.SearchLearner):
         )
 
     def learn(self, state: SAMWState, scores: Array) -> tuple[SAMWState, Array]:
-        """`tell`, with the estimate of the optimal score after each iteration."""
+        """Return what `tell` does, and the estimate of the optimal score after each iteration."""
 
         def iterate(state: SAMWState, scores: Array) -> tuple[SAMWState, Array]:
             state = self.iterate(state, scores)
@@ -158,26 +191,30 @@ class SAMW(driver.SearchLearner):
         return jax.lax.scan(iterate, state, scores.T)
 
     def tell(self, state: SAMWState, decisions: Array, scores: Array) -> SAMWState:
+        """Update the weights from the scores of what was asked for, [batch, replications]."""
         return self.learn(state, scores)[0]
 
     def recommend(self, state: SAMWState) -> Array:
-        """The policy with the best sample mean; without restarts, its partition's heaviest."""
-        return jnp.asarray(self.policies)[self._gathered(state.value_sums.value).argmax()]
+        """Return the policy with the best sample mean, [D].
+
+        Without restarts, that is the heaviest policy of its partition.
+        """
+        return jnp.asarray(self.policies)[self._by_policy(state.value_sums.value).argmax()]
 
     def distribution(self, state: SAMWState) -> Array:
-        """φ, [policies], of the partition that holds the recommendation; 0 outside it."""
-        chosen = self._gathered(state.value_sums.value).argmax() % self.partitions
+        """Return φ, [P], of the partition that holds the recommendation, and 0 outside it."""
+        chosen = self._by_policy(state.value_sums.value).argmax() % self.partitions
         holds = (np.arange(self.partitions) == chosen)[:, None]
-        return self._gathered(jnp.where(holds, jax.nn.softmax(state.log_weights), 0))
+        return self._by_policy(jnp.where(holds, jax.nn.softmax(state.log_weights), 0))
 
     def _best_mean(self, state: SAMWState, sums: Array) -> Array:
         return self._unscaled(sums.max() / state.iteration.astype(float))
 
     def estimate(self, state: SAMWState) -> Array:
-        """Of the optimal score: the mean so far of V(φ), or of the sampled policy's V."""
+        """Return the estimated optimal score: the mean of V(φ), or of the sampled policy's V."""
         return self._best_mean(state, state.estimate_sums.value)
 
     def lemma(self, state: SAMWState) -> tuple[Array, Array]:
-        """The two sides of Lemma 3.1 as scores: the best sample mean, and its upper bound."""
-        best = self._best_mean(state, self._gathered(state.value_sums.value))
+        """Return the two sides of Lemma 3.1 as scores: the best sample mean, and its bound."""
+        best = self._best_mean(state, self._by_policy(state.value_sums.value))
         return best, self._best_mean(state, state.bound_sums.value)

@@ -33,7 +33,7 @@ _recommend = jax.jit(SAMW.recommend)
 
 
 def _enumerating(job: Job, learner: SAMW, state: SAMWState, iterations: int) -> Iterator[Stretch]:
-    """Every policy at every iteration. No weight affects what is simulated, so many go at once."""
+    """Simulate every policy at every iteration, many iterations at once."""
     count = len(learner.policies)
     at_once = math.ceil(iterations / math.ceil(iterations / max(1, _SCORES_AT_ONCE // count)))
     for done in range(0, iterations, at_once):
@@ -54,7 +54,7 @@ def _fused(
     objective: Objective,
     size: int,
 ) -> tuple[SAMWState, Array, Array]:
-    """Up to `size` iterations in which the weights choose what to simulate. A fault gives NaN."""
+    """Run up to `size` iterations in which the weights choose what to simulate; NaN on a fault."""
     count = len(learner.policies)
 
     @partial(jax.vmap, in_axes=(0, None))
@@ -93,7 +93,7 @@ def _fused(
 
 
 def _choosing(job: Job, learner: SAMW, state: SAMWState, iterations: int) -> Iterator[Stretch]:
-    """Stale estimates or the threshold, until the iterations or the budget end."""
+    """Run the "stale" or "threshold" variant until the iterations or the budget end."""
     replicator, key = job.replicator(learner.policies), job.keys()[0]
     size = min(4096, max(1, _SCORES_AT_ONCE // len(learner.policies)))
     run = partial(_fused, objective=job.problem.objective, size=size)
@@ -119,7 +119,7 @@ def _policies(job: Job, candidates: Any) -> NDArray[Any]:
 
 
 def _iterations(job: Job, given: int | None, count: int, each: int, first: int, steps: int) -> int:
-    """T, for iterations of at most `each` replications, after `first` have been spent."""
+    """Return T, for iterations of at most `each` replications, after `first` have been spent."""
     usual = min(100_000, max(32, _USUAL_STEPS // max(each * steps, count)))
     if given is None and job.budget is None and (first + usual * each) * steps > _MOST_STEPS:
         raise InputError(
@@ -130,8 +130,8 @@ def _iterations(job: Job, given: int | None, count: int, each: int, first: int, 
     return given or min(left // each, 2**30)
 
 
-def _whole_epochs(iterations: int) -> int:
-    """The largest 1 + 4 + … + k² within `iterations`."""
+def _complete_epochs(iterations: int) -> int:
+    """Return the largest 1 + 4 + … + k² within `iterations`."""
     ends = np.cumsum(np.arange(1, 2000) ** 2)
     return int(ends[ends <= iterations][-1])
 
@@ -181,8 +181,9 @@ def run(
 ) -> Answer:
     """Simulated annealing multiplicative weights over a finite set of policies.
 
-    The details hold the distribution (its 1,000 heaviest policies), the value estimate, the
-    bound of Lemma 3.1, and as `curve` the estimate against the periods (steps) simulated.
+    This is SAMW, of Chang, Fu, Hu and Marcus (2007). The details hold the distribution (its 1,000
+    heaviest policies), the value estimate, the bound of the paper's Lemma 3.1, and as `curve` the
+    estimate against the periods (steps) simulated.
 
     Args:
         variant: "full" simulates every policy at each iteration. So does "single", but its
@@ -193,7 +194,8 @@ def run(
             would pay for if no policy fell below the threshold.
         beta: a constant β. By default 1 + √(1/T); for "single", 1 + 1/k for k² iterations and
             then a restart, with T rounded down to the end of such an epoch.
-        threshold: the weight ε for that variant. By default a hundredth of the first weights.
+        threshold: the weight ε at or below which the "threshold" variant skips a policy. By
+            default a hundredth of the initial weights.
         partitions: parts of the policy set, run side by side; the best part is reported.
         rewards: "scaled" to [0, 1] by the objective's bounds, or else by a pilot batch; or "raw".
         candidates: a list of decisions. By default every decision of a finite space.
@@ -221,7 +223,7 @@ def run(
     if variant != "threshold":
         iterations = min(iterations, job.left // each)
     restarts = variant == "single" and beta is None
-    iterations = _whole_epochs(iterations) if restarts else iterations
+    iterations = _complete_epochs(iterations) if restarts else iterations
     learner = SAMW(
         space=job.problem.space,
         policies=policies,

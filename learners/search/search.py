@@ -1,4 +1,4 @@
-"""What a learner that is a plain function is given: one run's way to the simulator."""
+"""The `Search`, through which a learner that is a plain function reaches the simulator."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -18,14 +18,27 @@ _SAMPLED_AT_ONCE = 256
 
 
 class Search:
-    """One run of a search, on a metered budget of replications.
+    """The access to the simulator that a learner gets when it is a plain function.
+
+    `optimize` and `compare` make one per macroreplication, and pass it as the function's first
+    argument. It meters the budget of replications and provides common random numbers.
 
     Attributes:
-        space: the allowed decisions. Here a decision is always one flat vector.
+        space: the allowed decisions. Here a decision is always one flat vector, shape [D].
         objective: the metric to optimise, with its `name` and `direction`.
         constraints: the problem's limits on other metrics, each with its `metric` and `slack`.
-        rng: a NumPy generator for the learner's own draws, seeded for this run.
-        recommendation: the last decision given to `recommend`, or None.
+        rng: a NumPy generator for the learner's own draws, seeded for this macroreplication.
+        recommendation: the last decision given to `recommend`, shape [D], or None.
+
+    Examples:
+        >>> def random_search(search):
+        ...     decisions = search.sample(search.left // 2)
+        ...     scores = search.score(decisions, replications=2)
+        ...     search.recommend(decisions[scores.mean(1).argmax()])
+        >>> space, cost = jaxsim.integers("x", 0, 4), jaxsim.Objective("cost", "min")
+        >>> problem = jaxsim.from_function(lambda x, seed: (x[0] - 3) ** 2 + seed % 2, space, cost)
+        >>> learners.optimize(problem, random_search, budget=400).decision.tolist()
+        [3]
     """
 
     def __init__(self, job: Job) -> None:
@@ -47,7 +60,10 @@ class Search:
         return self.space.typical() if given else np.array(self._job.baseline)
 
     def affordable(self, budget: int, candidates: int) -> int:
-        """Return the replications of each of a few candidates that take about a budget's time."""
+        """Return the replications per candidate that take about as long as `budget` usually does.
+
+        A few candidates leave most of a vectorised batch empty, which takes time but no budget.
+        """
         return self._job.affordable(budget, candidates)
 
     def sample(self, count: int) -> NDArray[Any]:
@@ -66,6 +82,8 @@ class Search:
         and in every call, so that any two scores can be compared.
 
         Args:
+            decisions: shape [N, D].
+            replications: per decision.
             fresh: use new random numbers, which only the decisions of this call share.
         """
         values = self.metrics(decisions, [self.objective.name], replications, fresh=fresh)
@@ -84,9 +102,10 @@ class Search:
         return {name: np.array(value[0], float) for name, value in values.items()}
 
     def trial(self, decisions: Any, replications: int = 1, *, fresh: bool = False) -> Trial:
-        """Return the `scores` and the constraints' `slacks`, at the cost of one `score`.
+        """Return the scores and constraint slacks of decisions [N, D], at the cost of one `score`.
 
-        The result's `order` ranks the decisions, with the feasible ones first.
+        The result has `scores` [N, replications], `slacks` [N, replications, constraints], which
+        are met from 0 up, and an `order` [N] that ranks the decisions, feasible ones first.
         """
         rows, streams = self._paid_for(decisions, replications), None if fresh else self._streams
         return Trial.of(self._job, rows, int(replications), streams)
@@ -102,7 +121,7 @@ class Search:
         return rows
 
     def recommend(self, decision: Any) -> None:
-        """Make `decision` the present answer. The last one is final, and all make the trace."""
+        """Make `decision` [D] the present answer. The last is final, and all form the trace."""
         rows = allowed(self.space, decision, "recommended")
         if len(rows) > 1:
             raise LearnerError(f"recommended {len(rows):,} decisions at once: give one")

@@ -1,4 +1,4 @@
-"""Ranking and selection as a learner: how a race shares out its budget."""
+"""Sequential ranking and selection as a learner: how it divides its budget into stages."""
 
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ def mean_scores(job: Job, candidates: NDArray[Any], observations: int, group: in
 
 
 def _first_stage(job: Job, candidates: int, most: float) -> tuple[int, int]:
-    """Replications in an observation, and observations.
+    """Return the replications per observation, and the observations of the first stage.
 
     Only a long first stage can show a rare event of unknown size, so that gets a third of the
     budget, or up to all of it to reach `WITNESSES`.
@@ -59,10 +59,10 @@ def race_candidates(
     confidence: float = 0.95,
     most: float = np.inf,
 ) -> Race:
-    """Race to the end, or until the budget, or `most` replications a candidate, would be passed.
+    """Run sequential ranking and selection, within the budget and `most` replications each.
 
     `job` has one run. Each round doubles the survivors' observations while the budget allows.
-    `most` does not stop a race that could promise nothing yet.
+    `most` does not stop a selection that has no guarantee yet.
     """
     group, stage = _first_stage(job, len(candidates), most)
     event = job.largest_event
@@ -107,7 +107,7 @@ def _audit(job: Job, candidates: NDArray[Any], race: Race) -> Race:
 
 
 def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race:
-    """The race compares runs of finite length, and the promise is about the long run."""
+    """Widen the guarantee by the spread of the initial-transient bias, or withdraw it."""
     bias = job.transient(candidates[np.argsort(-race.means, kind="stable")])
     spread = float(np.ptp(bias[~np.isnan(bias)])) if not np.isnan(bias).all() else 0.0
     if spread > max(race.tolerance, race.within):
@@ -117,7 +117,7 @@ def _allow_for_transient(job: Job, candidates: NDArray[Any], race: Race) -> Race
 
 class Selected(NamedTuple):
     answer: Answer
-    upset: float  # the share of its value by which it beat the first candidate
+    upset: float  # the winner's lead over the first candidate, as a share of its value
 
 
 def best_of(
@@ -165,9 +165,12 @@ def run(
 ) -> Answer:
     """Ranking and selection: the best of a set, to a stated tolerance and confidence.
 
+    The procedure is fully sequential and uses common random numbers, after Kim and Nelson (2001).
+
     Args:
         candidates: a list of decisions. By default the whole space.
-        tolerance: in the objective's unit. By default 0.1% of the best first-stage mean.
+        tolerance: the distance from the best that is accepted, in the objective's unit. By
+            default 0.1% of the best first-stage mean.
         confidence: the probability that the answer is within the tolerance of the best.
     """
     space = job.problem.space

@@ -21,11 +21,11 @@ from learners.search.approximation import Approximation, ApproximationState, Sch
 _MOST_PAIRS = 16  # by default
 _LADDER = (1 / 32, 1 / 128, 1 / 512, 1 / 2048)  # the δ that a pilot tries, as shares of the range
 _LADDER_POINTS = 3
-_UNTRIED = 1 / 100  # the share of the range where there is no pilot
+_SHARE_WITHOUT_PILOT = 1 / 100  # δ, as a share of the range
 
 
 def directions(key: Array, pairs: int, dimension: int) -> Array:
-    """Δ, [pairs, dimension]. Each row has independent entries of ±1.
+    """Return the random directions Δ, [pairs, dimension]. A row has independent entries of ±1.
 
     The rows are those of a Hadamard matrix with its columns shuffled and flipped at random.
     Once `pairs` is a power of two that reaches the dimension, the mean of ΔΔᵀ is then exactly
@@ -38,24 +38,55 @@ def directions(key: Array, pairs: int, dimension: int) -> Array:
 
 
 def perturbed(space: Space, point: Array, perturbation: Array, signs: Array) -> Array:
-    """The allowed decisions next to θ + δΔ, then those next to θ − δΔ, [2 × pairs, dimension]."""
+    """Return the projections of θ + δΔ, and then of θ − δΔ, [2 × pairs, dimension]."""
     offsets = perturbation[None] * jnp.concatenate([signs, -signs])
     return jax.vmap(space.project)(point[None] + offsets)
 
 
 def estimates(perturbation: Array, signs: Array, scores: Array) -> Array:
-    """Δ·[J(θ + δΔ) − J(θ − δΔ)] / 2δ, averaged over the pairs, [replications, dimension]."""
+    """Return the mean over pairs of Δ·[J(θ + δΔ) − J(θ − δΔ)] / 2δ, [replications, dimension]."""
     above, below = jnp.split(scores, 2)
     return (above - below).T @ signs / (2 * perturbation[None] * len(signs))
 
 
 class SPSA(Approximation):
-    """Give `init` a perturbation, and score both sides of a pair on the same noise."""
+    """Simultaneous perturbation stochastic approximation: gradient steps from random directions.
+
+    Two simulations estimate the whole gradient of the score J, whatever the dimension. With a
+    random direction Δ whose entries are ±1, and the projection Π on to the space:
+
+        g = Δ·[J(θ + δΔ) − J(θ − δΔ)] / 2δ,  averaged over the pairs
+        θ ← Π(θ + ε·g)
+
+    Give `init` a `start` and a `perturbation` δ, and score both sides of a pair on common random
+    numbers.
+
+    Attributes:
+        space: the allowed decisions, of dimension D.
+        iterations: the number of steps, after which `done` is true.
+        average: the final share of the iterates whose mean is recommended.
+        schedule: "constant" keeps ε and δ. "decreasing" uses ε/n at step n. "adaptive" divides g
+            by its recent root mean square, scales it by the range, and lowers ε geometrically.
+            Under the last two, δ falls as n^(−1/6).
+        pairs: the number of directions per iteration.
+
+    Examples:
+        >>> learner = learners.SPSA(space=jaxsim.reals("x", 0, 10), schedule="constant")
+        >>> state = learner.init(jax.random.key(0), [5.0], step_size=0.25, perturbation=1.0)
+        >>> state, x = jax.jit(learner.ask)(state)
+        >>> state = jax.jit(learner.tell)(state, x, -((x - 3) ** 2))
+        >>> round(float(learner.recommend(state)[0]), 3)
+        4.0
+
+    References:
+        Yin, Zhang, Yan and Boukas, "Random-direction optimization algorithms with applications to
+        threshold controls", Journal of Optimization Theory and Applications 110(1), 2001.
+    """
 
     pairs: int = static(default=1)
 
     def _probe(self, state: ApproximationState) -> tuple[Array, Array]:
-        """δ and Δ of this iteration."""
+        """Return δ and Δ of this iteration."""
         perturbation = state.perturbation
         if self.schedule != "constant":
             perturbation *= (state.iteration.astype(float) + 1) ** (-1 / 6)
@@ -64,9 +95,11 @@ class SPSA(Approximation):
         return _resolvable(self.space, perturbation), signs
 
     def ask(self, state: ApproximationState) -> tuple[ApproximationState, Array]:
+        """Return the state and the decisions θ + δΔ followed by θ − δΔ, [2 × pairs, D]."""
         return state, perturbed(self.space, state.point, *self._probe(state))
 
     def gradient(self, state: ApproximationState, scores: Array) -> Array:
+        """Return the estimate g, [D], from scores [2 × pairs, replications]."""
         return estimates(*self._probe(state), scores).mean(0)
 
     def run_on(
@@ -79,7 +112,7 @@ class SPSA(Approximation):
         replications: Count | None = None,
         window: Positive | None = None,
     ) -> list[Answer]:
-        """Run within the job's budget. The settings are those of `run`."""
+        """Run within a budget, for `optimize`. The settings are those of `spsa`."""
         space, pairs, points = self.space, self.pairs, approximation.starts(job, start)
         schedule, pilot = approximation.settle_schedule(self.schedule, step_size)
         count = approximation.sample_size(job, replications, 2 * pairs)
@@ -89,7 +122,7 @@ class SPSA(Approximation):
             scorer = driver.always(job.windows(window, count))
         self.settle_budget(job, pilot, each)
 
-        shares = np.full(len(job.runs), _UNTRIED)
+        shares = np.full(len(job.runs), _SHARE_WITHOUT_PILOT)
         affordable = job.left >= (pilot + 4 * len(_LADDER) * _LADDER_POINTS) * each
         if perturbation is None and not space.discrete and count > 1 and affordable:
             shares = _calibrated_shares(job, pairs, count)
@@ -106,7 +139,7 @@ class SPSA(Approximation):
 
 
 def _resolvable(space: Space, perturbation: Array) -> Array:
-    """On a grid, just over half a spacing rounds to the values on either side of θ."""
+    """Raise a discrete coordinate's δ to just over half a spacing, so that θ ± δ round apart."""
     return jnp.maximum(perturbation, jnp.where(space.is_discrete, 0.501 * space.spacing, 0))
 
 
@@ -125,16 +158,16 @@ _estimates = jax.jit(jax.vmap(estimates))
 def _pilot(
     job: Job, pairs: int, replications: int, keys: Array, points: Any, perturbations: Any
 ) -> NDArray[Any]:
-    """Gradient estimates at each run's point, [runs, replications, dimension]."""
+    """Return gradient estimates at each run's point, [runs, replications, dimension]."""
     probe, decisions = _pilot_batch(job.problem.space, keys, points, perturbations, pairs)
     return np.asarray(_estimates(*probe, job.score(decisions, replications, keys)), float)
 
 
 def _calibrated_shares(job: Job, pairs: int, replications: int) -> NDArray[Any]:
-    """Each run's δ as a share of the range: the smallest that costs little precision.
+    """Return each run's δ as a share of the range: the smallest that costs little precision.
 
-    A smaller δ always has less bias. Where common noise couples the two sides well it has no
-    more variance either, and where it does not the variance shows it.
+    A smaller δ always has less bias. Where common random numbers couple the two sides well it has
+    no more variance either, and where they do not the variance shows it.
     """
     widths = np.asarray(approximation.widths(job.problem.space))
     noise, size = np.zeros((2, len(_LADDER), len(job.runs)))
@@ -164,24 +197,28 @@ def run(
 ) -> list[Answer]:
     """Projected gradient steps, with the gradient from differences along random directions.
 
-    Whole decisions are found by rounding. The paper's run is step_size=10, perturbation=1000,
+    This is simultaneous perturbation stochastic approximation (SPSA), in the random-direction
+    form of Yin, Zhang, Yan and Boukas (2001). The default schedule needs no gain in any unit.
+    Integer decisions are found by rounding. The paper's run is step_size=10, perturbation=1000,
     pairs=1, replications=1 and average=0, with a window.
 
     Args:
-        start: moved to the nearest allowed decision. By default the problem's, or else random.
+        start: the first iterate, which is moved to the nearest allowed decision. By default the
+            problem's start, or else a random decision for each run.
         schedule: "adaptive" divides each coordinate's gradient by its recent size, and moves a
             quarter of the range at first and geometrically less after. "constant" keeps ε and
             δ; "decreasing" uses ε/n. Except under "constant", δ falls as n^(−1/6). By default
             "adaptive", or "constant" if step_size is given.
         step_size: ε of a constant or decreasing schedule. By default from a pilot batch.
-        perturbation: δ, in the decision's units. By default from a pilot batch; for whole
-            decisions or on a small budget, 1% of the range. Whole ones use at least half a step.
-        pairs: of decisions θ ± δΔ in one iteration, all on common noise. By default the
-            dimension, rounded up to a power of two, and at most 16.
-        replications: of each decision, on fresh noise in each iteration.
+        perturbation: δ, in the decision's units. By default from a pilot batch; for integer
+            decisions or on a small budget, 1% of the range. Integers use at least half a step.
+        pairs: the number of pairs θ ± δΔ per iteration, all on common random numbers. By default
+            the dimension, rounded up to a power of two, and at most 16.
+        replications: per decision, on fresh random numbers in each iteration. By default the
+            model's number, adjusted to the budget.
         window: T. The simulations run on from one iteration to the next for this much time
             each, in place of starting afresh. A window counts as a replication.
-        average: the share of the iterates, the last, whose mean is recommended.
+        average: the final share of the iterates whose mean is recommended.
     """
     space, (schedule, _) = job.problem.space, approximation.settle_schedule(schedule, step_size)
     usual = min(_MOST_PAIRS, 1 << (space.dimension - 1).bit_length())

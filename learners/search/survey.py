@@ -1,4 +1,4 @@
-"""A first look over the whole space, for somewhere to begin a descent."""
+"""A first sample of the whole space, which finds points at which to begin a descent."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ def survey(search: Search, starts: NDArray[Any], budget: int, replications: int)
         each = max(1, search.affordable(each * len(points), len(points)))
         trial = search.trial(points, each, fresh=True)
         if safest is None:
-            # Of those that seem as safe, the worst is the likeliest to have paid for safety.
+            # Of those that seem as safe, the worst scorer is the likeliest to be truly safe.
             spare = trial.slacks.mean(1) / (trial.slacks.std((0, 1)) + 1e-300)
             safest = points[np.lexsort((trial.scores.mean(1), -spare.min(1, initial=np.inf)))[0]]
         points = points[trial.order[: max(2, len(points) // _KEPT)]]
@@ -39,7 +39,7 @@ def survey(search: Search, starts: NDArray[Any], budget: int, replications: int)
 
 
 def _spread(search: Search, count: int) -> NDArray[Any]:
-    """Points on the diagonal and at random, on both scales, in an order that any part can serve.
+    """Return points on the diagonal and at random, on both scales, mixed so any prefix has each.
 
     On the diagonal all coordinates rise together, as stocks, limits and capacities often should.
     Random points never lie there when there are many coordinates.

@@ -11,7 +11,10 @@ from learners.search.frame import Floats
 
 
 class Trial(NamedTuple):
-    """Larger is better in both arrays. A constraint is met if its mean slack is 0 or more."""
+    """The scores and constraint slacks of some decisions. Larger is better in both.
+
+    A constraint is met if its mean slack is 0 or more.
+    """
 
     scores: Floats  # [decisions, replications]
     slacks: Floats  # [decisions, replications, constraints]

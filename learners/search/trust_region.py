@@ -21,12 +21,12 @@ from learners.search.search import Search
 from learners.search.trial import Trial
 
 _SHARES = (0.15, 0.3, 0.55)  # of the budget
-_MODELS = (4, 3, 2.5)  # a stage's evaluations, in those that its first model takes
+_MODELS = (4, 3, 2.5)  # each stage's evaluations, in multiples of the 2D + 1 of a first model
 _SHRINKAGE = 2.5
 _MOST_VARIABLES = 30  # beyond which a step's own arithmetic takes seconds
 
 
-class _Spent(Exception):
+class _OutOfEvaluations(Exception):
     """A stage has used its evaluations."""
 
 
@@ -35,7 +35,7 @@ def run(job: Job, *, radius: Positive = 0.2) -> Answer:
     """A derivative-free trust region, for small budgets and smooth objectives.
 
     Args:
-        radius: of the first stage, as a share of each coordinate's range.
+        radius: the first stage's trust-region radius, as a share of each coordinate's range.
     """
     job.settle_budget(job.usual_budget, least=24)
     start = Search(job).start
@@ -68,7 +68,7 @@ def _stage(job: Job, frame: Frame, radius: float, count: int, most: int) -> NDAr
         [decision] = space.projected(frame.points(np.array(variables))[None])
         if decision.tobytes() not in tried:
             if len(tried) >= most:
-                raise _Spent
+                raise _OutOfEvaluations
             tried[decision.tobytes()] = decision, Trial.of(job, decision[None], count, streams)
         return tried[decision.tobytes()][1]
 
@@ -99,7 +99,7 @@ def _stage(job: Job, frame: Frame, radius: float, count: int, most: int) -> NDAr
                 optimize.minimize(
                     loss, start, method="COBYQA", bounds=box, constraints=limits, options=options
                 )
-    except _Spent:
+    except _OutOfEvaluations:
         pass
     if not tried:
         return space.projected(frame.points(np.zeros((1, frame.freedom))))[0]

@@ -6,6 +6,7 @@ python -m docs.generate
 import importlib
 import inspect
 import textwrap
+from collections import ChainMap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,14 @@ from learners.table import LEARNERS
 FOLDER = Path(__file__).parent
 _PACKAGES = ("jaxsim", "jaxsim.gym", "learners", "experiments", "experiments.plots")
 _RESULTS = (
+    "jaxsim.core.spec.Spec",
     "jaxsim.problem.Model",
     "jaxsim.problem.Space",
     "jaxsim.random.distributions.Distribution",
     "experiments.comparison.results.Comparison",
     "experiments.fitting.result.Fits",
 )
+_UNLISTED_BASES = ("Approximation",)
 _NOTICE = "<!-- Generated from the docstrings by `make docs`: edit those. -->"
 _WIDTH = 88
 
@@ -74,8 +77,12 @@ def _call(name: str, thing: Any) -> str:
 
 
 def _members(cls: type) -> Iterator[str]:
-    """Yield a line for each documented method and property that a class defines itself."""
-    for name, member in vars(cls).items():
+    """Yield a line for each documented method and property that a class defines itself.
+
+    Those of a base that has no entry count too.
+    """
+    unlisted = [base for base in cls.__bases__ if base.__name__ in _UNLISTED_BASES]
+    for name, member in ChainMap(*map(vars, [cls, *unlisted])).items():
         function = getattr(member, "__func__", member)
         usable = inspect.isfunction(function) or isinstance(member, property)
         if usable and not name.startswith("_") and function.__doc__:

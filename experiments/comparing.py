@@ -54,7 +54,8 @@ def compare(
 ) -> Comparison:
     """Run every learner on every scenario, and re-score the answers on common random numbers.
 
-    A cell is one learner on one scenario. One that fails is listed in the result's `failures`, and the others go on.
+    A cell is one learner on one scenario. One that fails is listed in the result's `failures`, and
+    the others go on.
 
     Args:
         scenarios: files or shipped names; or a dict from labels to those, models or problems.

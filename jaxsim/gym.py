@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError, SimulationError
 from jaxsim.core.generator import GENERATOR, fold_in
+from jaxsim.core.signatures import publish
 from jaxsim.core.spec import Count, checked
 from jaxsim.problem import DecisionProcess, Horizon, Model, Problem, as_problem
 from jaxsim.problem.length import fits, reached
@@ -24,6 +25,8 @@ except ModuleNotFoundError as error:
         'jaxsim.gym needs Gymnasium: run pip install ".[gym]" in your clone of simoptax',
         name=error.name,
     ) from None
+
+__all__ = ["Environment"]
 
 
 class Environment(gymnasium.Env[Any, Any]):
@@ -174,3 +177,6 @@ def _advance(
     state, (reward, duration, _) = process.step(state, action, process.noise(_stream(key, step)))
     outcome = jnp.stack([jnp.asarray(reward, float), jnp.asarray(duration, float)])
     return state, _view(process, state, by_cell), outcome
+
+
+publish([Environment])

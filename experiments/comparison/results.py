@@ -271,7 +271,7 @@ def swept_column(key: str) -> str:
 
 
 LEGEND = (
-    "Means over runs, re-scored on common streams; ± bounds a 95% interval. "
+    "Means over runs, re-scored on common streams; ± bounds a 95% confidence interval. "
     "A gain is over the first learner, paired."
 )
 

@@ -73,9 +73,9 @@ def _rise(curve: list[float]) -> float | None:
 def _responds(sensitivity: Sensitivity, learner: str) -> dict[str, Outcome]:
     outcomes = {}
     for metric, series in sensitivity.items():
-        cheap, *_, dear = series[learner].values()
+        cheap, *_, expensive = series[learner].values()
         outcomes[metric] = (
-            exceeds(cheap, dear) if metric == "maintenances" else exceeds(dear, cheap)
+            exceeds(cheap, expensive) if metric == "maintenances" else exceeds(expensive, cheap)
         )
     return outcomes
 

@@ -47,7 +47,7 @@ def system(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     for name, colour in _SHARES.items():
         shares = result.metrics[name].mean[0]
         ax.barh(places, shares, 2 * _HALF, left, color=colour)
-        for place in np.flatnonzero(shares >= 0.12):
+        for place in np.flatnonzero(shares >= 0.12).tolist():
             ink = "white" if name in ("working", "down") else "black"
             centre = left[place] + shares[place] / 2
             _write(ax, centre, place, f"{shares[place]:.0%}", color=ink, ha="center")
@@ -71,11 +71,12 @@ def system(result: Evaluation, *, ax: Axes | None = None) -> Axes:
 
 
 def _write(ax: Axes, x: float, y: float, words: str, **look: Any) -> None:
-    ax.text(x, y, style.text(words), **{"va": "center", "fontsize": 9} | look)
+    look = {"va": "center", "fontsize": 9} | look
+    ax.text(x, y, style.text(words), **look)
 
 
 def _draw_station(ax: Axes, place: int, words: str, room: float, bottleneck: bool) -> None:
-    edge = {"edgecolor": _SHARES["down"] if bottleneck else "0.3", "linewidth": 1 + bottleneck}
+    edge: Any = {"edgecolor": _SHARES["down"] if bottleneck else "0.3", "linewidth": 1 + bottleneck}
     ax.barh(place, _RIGHT - _LEFT, 2 * _HALF, _LEFT, color="white", **edge)
     _write(ax, (_LEFT + _RIGHT) / 2, place, words, ha="center", fontsize=10)
     if not math.isnan(room):
@@ -123,7 +124,8 @@ def baselines(result: Evaluation, *, ax: Axes | None = None) -> Axes:
         >>> plant = experiments.load_scenario("hedging")
         >>> ax = plots.baselines(learners.optimize(plant, baseline=[2000], budget=200))
     """
-    if not (others := result.details.get("baselines")):
+    others: Any = result.details.get("baselines")
+    if not others:
         raise InputError("the result has no baseline: give optimize your present decision as one")
     ax = style.axes(ax, baselines_size(result))
     gains = [Estimate(**other["gain"]) for other in others.values()]

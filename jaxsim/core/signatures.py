@@ -41,7 +41,7 @@ def _brief(annotation: Any) -> str:
     if annotation in (None, type(None), Ellipsis):
         return "..." if annotation is Ellipsis else "None"
     if isinstance(annotation, str | typing.ForwardRef):
-        return getattr(annotation, "__forward_arg__", annotation)
+        return str(getattr(annotation, "__forward_arg__", annotation))
     return getattr(origin or annotation, "__name__", "Any").rpartition(".")[2]
 
 
@@ -71,6 +71,8 @@ def publish(things: Iterable[Any]) -> None:
                 b for b in thing.__mro__ if b.__module__.partition(".")[0] in (package, "jaxsim")
             )
             members = [member for base in bases for member in vars(base).values()]
+            if issubclass(thing, tuple):  # `help` lists a named tuple's annotations
+                thing.__annotations__ = {k: Shown(v) for k, v in thing.__annotations__.items()}
             publish(getattr(m, "__func__", m) for m in members if not inspect.isclass(m))
         elif inspect.isfunction(thing) and not hasattr(thing, "__signature__"):
             with contextlib.suppress(ValueError):

@@ -94,6 +94,7 @@ def evaluate(
 
     parts, drifts, denominators, found = [], [], [], []
     samples = np.empty((len(rows), count), jnp.result_type(float))
+    constrained = {constraint.metric: np.empty_like(samples) for constraint in problem.constraints}
     for first in range(0, len(rows), at_once):
         part = slice(first, first + at_once)
         shared = (rows[None, part], key[None])
@@ -106,8 +107,10 @@ def evaluate(
         if isinstance(timed, Ratio):
             denominators += np.mean(timed.denominator[0], -1, float).tolist()
         parts.append({k: Estimate.of(samples_of(m)[0], 1) for k, m in outcome.metrics.items()})
+        for name, own in constrained.items():
+            own[part] = samples_of(outcome.metrics[name])[0]
         by_constraint = [
-            verdicts(c, samples_of(outcome.metrics[c.metric])[0], c.metric in problem.certain)
+            verdicts(c, constrained[c.metric][part], c.metric in problem.certain)
             for c in problem.constraints
         ]
         found += list(zip(*by_constraint, strict=True))
@@ -134,6 +137,7 @@ def evaluate(
         notes=tuple(f"Warning: {doubt}" for doubt in doubts),
         details=details,
         verdicts=found,
+        constrained_samples=constrained,
     )
 
 

@@ -44,6 +44,7 @@ class Evaluation(Displayed):
         details: facts for a program, such as the seed and the run length.
         verdicts: for each decision, one verdict per constraint.
         shown: by label, text that the table shows in place of a single decision.
+        constrained_samples: the same as `samples`, for each metric that a constraint limits.
 
     Examples:
         >>> result = jaxsim.evaluate(jaxsim.Classic(name="cntnews"), [[0.05], [0.2]])
@@ -62,6 +63,7 @@ class Evaluation(Displayed):
     details: Mapping[str, Any] = field(default_factory=dict)
     verdicts: Sequence[tuple[Verdict, ...]] = ()
     shown: Mapping[str, str] = field(default_factory=dict)
+    constrained_samples: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         metrics = vars(self)["metrics"] = _OtherMetrics(self.metrics)

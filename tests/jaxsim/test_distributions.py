@@ -153,7 +153,7 @@ def test_a_bare_number_is_a_constant(number):
         (Exponential, {"rate": True}, "must be a number"),
         (Gamma, {"shape": 2, "scael": 1}, "did you mean 'scale'"),
         (Uniform, {"low": 3, "high": 3}, "constant"),
-        (Empirical, {"values": [1, 2], "weights": [1]}, "one weight a value"),
+        (Empirical, {"values": [1, 2], "weights": [1]}, "one weight per value"),
         (Empirical, {"values": [1, 2], "weights": [0, 0]}, "all 0"),
         (Normal, {"mean": 10, "sd": 5.81}, 'by over 1%; keep sd within 0.58 × mean, .*"lognormal"'),
         (Normal, {"mean": 0, "sd": 1}, "mean: must be greater than 0"),

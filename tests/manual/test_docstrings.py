@@ -20,7 +20,7 @@ from tests.releases.interface import PACKAGES
 
 PUBLIC = {
     f"{package}.{name}": thing
-    for package in PACKAGES
+    for package in [*PACKAGES, "jaxsim.gym"]
     for name in importlib.import_module(package).__all__
     if not inspect.ismodule(thing := getattr(importlib.import_module(package), name))
 }

@@ -61,8 +61,8 @@ class Demand:
         mean = np.full(len(positions), self.law.mean)
         return {"left": left, "short": short, "met": mean - (short - earlier), "demand": mean}
 
-    def metrics(self, totals: Sums) -> dict[str, float]:
-        found: Any = self.process.metrics(totals).items()
+    def metrics(self, totals: Sums) -> dict[str, Any]:
+        found = self.process.metrics(totals).items()
         return {name: m[0] / m[1] if isinstance(m, Ratio) else m for name, m in found}
 
 

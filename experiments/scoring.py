@@ -58,4 +58,4 @@ class Scores(NamedTuple):
             part.samples if name == part.problem.objective.name else part.constrained_samples[name]
             for part in self.parts
         )
-        return np.vstack(list(map(np.asarray, own)), dtype=float)[: self.decisions]
+        return np.vstack([np.asarray(part, float) for part in own])[: self.decisions]

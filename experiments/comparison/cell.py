@@ -18,6 +18,7 @@ from experiments.comparison.grid import Cell, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
 from experiments.scoring import Scores
 from jaxsim.core.errors import InputError, IntervalWarning
+from jaxsim.core.statistics import Estimate
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import evaluate
 from jaxsim.engine.evaluator import Progress
@@ -147,6 +148,19 @@ class _Group:
     def at(self, row: int) -> tuple[Evaluation, int]:
         return (self.known[row], 0) if row in self.known else self._scores.at(row)
 
+    def value(self, row: int) -> Estimate:
+        """Beside a known value, another is that plus their paired difference, so both are level."""
+        part, index = self.at(row)
+        if row in self.known or not self.known:
+            return part.value.at(index)
+        [(anchor, known)], samples = (
+            self.known.items(),
+            self._scores.samples(part.problem.objective.name),
+        )
+        level, change = known.value.at(0), Estimate.of(samples[row] - samples[anchor])
+        mean, error = level.mean + change.mean, np.hypot(level.half_width, change.half_width)
+        return Estimate(mean, mean - error, mean + error)
+
     def feasible(self, row: int) -> bool | None:
         part, index = self.at(row)
         return all_met(part.verdicts[index])
@@ -186,7 +200,7 @@ def record(
         if quick
     }
     best = quick_solution(problem)
-    values = [part.value.at(i) for part, i in (groups[n].at(row) for _, _, n, row in points)]
+    values = [groups[number].value(row) for _, _, number, row in points]
     scored = [groups[number].at(row) for number, row in finals]
     arrays = {
         **dict(zip(("run", "spent", "group", "row"), np.array(points, np.int64).T, strict=True)),

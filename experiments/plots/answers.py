@@ -136,6 +136,7 @@ def baselines(result: Evaluation, *, ax: Axes | None = None) -> Axes:
         fails = ", which breaks a constraint" * (other.get("feasible") is False)
         words = f"over {textwrap.shorten(name, 40)}{fails}: {gains[place]}{share}"
         _write(ax, 0.01, place - 0.35, words, transform=ax.get_yaxis_transform())
+    ax.locator_params("x", nbins=5)
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set(yticks=[], ylim=(len(gains) - 0.6, -0.65))
     style.label(ax, f"gain in {result.problem.objective.name.replace('_', ' ')}", "")

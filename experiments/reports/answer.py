@@ -111,16 +111,16 @@ class AnswerReport:
             + " Some runs had not settled: give a longer warmup." * scores.drifts
         )
         names, given = coordinate_names(near.problem), (self._result, near, scores)
-        panels = (
-            image(
-                f"{metric} against {names[axis]}",
-                draw_profile,
-                *given,
-                axis,
-                metric,
-                size=style.PANEL,
+        for metric in shown_metrics(near.problem):
+            panels = (
+                image(
+                    f"{metric} against {names[axis]}",
+                    draw_profile,
+                    *given,
+                    axis,
+                    metric,
+                    size=style.PANEL,
+                )
+                for axis in near.along
             )
-            for axis in near.along
-            for metric in shown_metrics(near.problem)
-        )
-        yield f'<div class="panels">{"".join(panels)}</div>'
+            yield f'<div class="panels">{"".join(panels)}</div>'

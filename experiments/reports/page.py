@@ -31,6 +31,7 @@ table + table { margin-top: 1.5rem } h2 + table td, table + table td { white-spa
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(15rem, 1fr)); gap: .5rem }
 figure { margin: 1.5rem 0 } img { max-width: 100% }
 figcaption { color: #555; font-size: .9rem } pre { overflow-x: auto; font-size: .8rem }
+@media (max-width: 30rem) { body { font-size: 14px } th, td { padding-right: .7rem } }
 </style>
 """
 

@@ -1,5 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import contextlib
+import io
 import re
 import shlex
 import sys
@@ -42,10 +44,21 @@ def run_command(line):
         Path(file).write_text(finished.out, "utf-8")
 
 
+def assert_prints(printed, shown):
+    """The same words. Rounding differs between machines, so a search's numbers may a little."""
+    number = r"\d+(?:\.\d+)?"
+    assert re.sub(number, "", printed) == re.sub(number, "", shown)
+    ours, theirs = (list(map(float, re.findall(number, text))) for text in (printed, shown))
+    assert ours == pytest.approx(theirs, rel=0.01, abs=0.005)
+
+
 def run_page(page, namespace):
     for language, lines_above, text in blocks(page):
         if language == "python":  # padded, so that a traceback gives the line of the page
-            exec(compile("\n" * lines_above + text, page, "exec"), namespace)
+            with contextlib.redirect_stdout(printed := io.StringIO()):
+                exec(compile("\n" * lines_above + text, page, "exec"), namespace)
+        elif language == 'text title="output"':
+            assert_prints(printed.getvalue(), text)
         elif language == "sh":
             for line in re.findall(r"^simoptax\b.*", text.replace("\\\n", " "), re.MULTILINE):
                 run_command(line)

@@ -130,7 +130,7 @@ def compare(
             )  # Matplotlib is slow to import
 
             write_tables(folder, comparison)
-            folder.write("report.html", comparison_page(comparison))
+            folder.write("report.html", comparison_page(comparison, memory))
     return comparison
 
 

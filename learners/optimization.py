@@ -207,10 +207,11 @@ def optimize(
     scored = score(answer.plan, count)
     scored = replace(scored, verdicts=proven.verdicts) if proven else scored
     others = {label: (plan, score(plan, count)) for label, plan in baselines.items()}
-    if found.portfolio and baseline is not None and report.beats(others["baseline"][1], scored):
-        kept = "The baseline did better than the search's answer when scored, so it stands."
-        answer, scored = Answer(baselines["baseline"], (kept,)), others["baseline"][1]
-        run.trace[-1], proven = (run.spent, answer.plan), None
+    for label, (plan, other) in others.items() if found.portfolio else ():
+        alike = plan.problem.family is problem.family and problem.space.contains(plan.decision)
+        if alike and report.beats(other, scored):
+            answer, scored, proven = _giving_way(answer, label, plan), other, None
+            run.trace[-1] = run.spent, plan
 
     name, counts = found.name, found.counts
     spent = {"learner": name, "spent": run.spent, "budget_unit": counts, "steps": run.steps}
@@ -230,6 +231,15 @@ def optimize(
     return Recommendation(
         **vars(replace(scored, notes=notes, details=details)), trace=(*run.trace,)
     )
+
+
+def _giving_way(answer: Answer, label: str, plan: Plan) -> Answer:
+    """Return a baseline as the answer. Of the search's findings, only that it was stopped holds."""
+    subject = "The baseline" if label == "baseline" else f"The heuristic {label}"
+    kept = f"{subject} did better than the search's answer when scored, so it stands."
+    if "stopped" not in answer.details:
+        return Answer(plan, (kept,))
+    return Answer(plan, (*answer.notes, kept), {"stopped": answer.details["stopped"]})
 
 
 def _allowance(

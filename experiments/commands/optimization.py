@@ -17,7 +17,7 @@ from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
 from jaxsim.core.spec import settings_checker
-from jaxsim.problem import Plan, ask
+from jaxsim.problem import Plan, SteadyState, ask
 from learners.answer import Answer
 
 
@@ -68,7 +68,15 @@ def optimize(
     with claim(out, described, [cell]) as folder:
         began = time.perf_counter()
         result = search()
-        _keep(folder, cell, terms, result, options["memory"], time.perf_counter() - began)
+        _keep(
+            folder,
+            cell,
+            terms,
+            result,
+            options["memory"],
+            time.perf_counter() - began,
+            bool(options["seconds"]),
+        )
     _exit(result)
 
 
@@ -84,8 +92,13 @@ def _keep(
     result: learners.Recommendation,
     memory: int | None,
     seconds: float,
+    shortened: bool,
 ) -> None:
-    """Write the result, and its trace as a comparison of one cell and one run."""
+    """Write the result, and its trace as a comparison of one cell and one run.
+
+    Args:
+        shortened: whether a time limit may have made the replications shorter than asked.
+    """
     from experiments.comparing import write_tables  # pandas and Matplotlib import slowly
     from experiments.comparison.results import Comparison
     from experiments.reports.answer import AnswerReport
@@ -94,9 +107,12 @@ def _keep(
     save_policy(folder.path, result)
     answer = Answer(Plan(result.problem, result.decision), result.notes, result.details)
     finish = Finish(answer, result.trace, result.details["steps"], scored=result)
-    lengths = {"duration": terms.duration, "warmup": terms.warmup}
+    lengths: Any = {"duration": terms.duration, "warmup": terms.warmup}
+    if shortened and isinstance(length := result.problem.length, SteadyState):
+        steps = (result.details["run_length"][key] for key in ("steps", "warmup_steps"))
+        lengths = {key: n / length.steps_per_time for key, n in zip(lengths, steps, strict=True)}
     report = AnswerReport(result, seed=terms.seed, memory=memory, **lengths)
-    terms = terms._replace(replications=report.replications)
+    terms = terms._replace(replications=report.replications, **lengths)
     scored = record(cell.problem, [finish], terms, memory, seconds)
     folder.keep(0, scored)
     comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})

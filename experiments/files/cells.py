@@ -66,7 +66,7 @@ def as_text(value: Any) -> str:
     """Write a typed value of a workbook or a data frame so that it has only one reading."""
     if isinstance(value, str):
         return value.strip()
-    if value is None or value != value:
+    if value is None or value != value or value == math.inf:
         return ""
     if isinstance(value, Real) and not isinstance(value, bool):
         text = repr(float(value)).removesuffix(".0")

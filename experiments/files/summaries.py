@@ -177,7 +177,10 @@ class _Finder:
             self.data[0] = False
         for row in rows[::-1][:_FOOT]:
             blank = not any(column.cells[row] for column in self.columns)
-            if self.data[row] and not (blank or (self._is_named(row) and self._is_unique(row))):
+            label, filled = self.label(row), sum(map(bool, self.table.row(row)))
+            footer = blank and (filled == 1 or _TOTAL.search(label))
+            total = _TOTAL.fullmatch(label.rstrip(": ")) and self._is_unique(row)
+            if self.data[row] and not (footer or total):
                 break
             self.data[row] = False
         for row in {0, *np.flatnonzero(self.data)[-1:]}:
@@ -208,7 +211,9 @@ class _Finder:
         found = set(self._agreements(row, others))
         if found == {"sum"} or (found == {"mean"} and row and not self.designed):
             reason, remedy = f"it is the {found.pop()} of the other rows", "move it between two"
-        elif _TOTAL.search(self.label(row)) and self._is_unique(row):
+        elif (_TOTAL.search(self.label(row)) or (row and self._is_named(row))) and self._is_unique(
+            row
+        ):
             reason, remedy = f"it has the label {quoted(self.label(row))}", "change that"
         else:
             return

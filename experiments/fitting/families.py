@@ -24,10 +24,6 @@ class Family(NamedTuple):
     keys: Callable[[Any, Any], dict[str, Any]]  # of (scale, shape); `mean` is always among them
     build: Callable[..., Distribution]  # from those keys
 
-    @property
-    def parameters(self) -> int:
-        return 2 if self.start else 1
-
 
 def _gamma_hazard(x: Any, shape: Any) -> Any:
     """Beyond the range of floats, the tail is the first term of its asymptotic series."""

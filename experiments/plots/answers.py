@@ -15,7 +15,7 @@ from jaxsim.engine.results import Evaluation
 
 _SHARES = {"working": "#0072B2", "down": "#D55E00", "blocked": "#E69F00", "starved": "#DDDDDD"}
 _LEFT, _RIGHT, _HALF = -0.95, -0.08, 0.24  # of a station's box, where a full bar is 1 wide
-_LONGEST_NAME = 22
+_LONGEST_NAME = 18
 
 
 def system_size(result: Evaluation) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def system(result: Evaluation, *, ax: Axes | None = None) -> Axes:
         left += shares
     for place, name in enumerate(rows.names):
         words = f"{rows.kind} {name}" if name == str(place + 1) else name
-        words = words if len(words) <= _LONGEST_NAME else f"{words[: _LONGEST_NAME - 1]}…"
+        words = style.shortened(words, _LONGEST_NAME)
         words += f" × {servers[place]:g}" * bool(servers[place] > 1)
         _draw_station(ax, place, words, rooms[place], place == result.bottleneck[0])
     for link in rows.flow.links:
@@ -78,7 +78,7 @@ def _write(ax: Axes, x: float, y: float, words: str, **look: Any) -> None:
 def _draw_station(ax: Axes, place: int, words: str, room: float, bottleneck: bool) -> None:
     edge: Any = {"edgecolor": _SHARES["down"] if bottleneck else "0.3", "linewidth": 1 + bottleneck}
     ax.barh(place, _RIGHT - _LEFT, 2 * _HALF, _LEFT, color="white", **edge)
-    _write(ax, (_LEFT + _RIGHT) / 2, place, words, ha="center", fontsize=10)
+    _write(ax, (_LEFT + _RIGHT) / 2, place, words, ha="center", fontsize=min(10, 150 / len(words)))
     if not math.isnan(room):
         count = "unlimited queue" if math.isinf(room) else f"{room:g} place{'s' * int(room != 1)}"
         _write(ax, _RIGHT, place - 0.42, f"▽ {count}", ha="right")

@@ -35,14 +35,19 @@ class Neighbourhood(NamedTuple):
         if problem.rows.flow and (total := space.parts[0].total) is not None:
             most = space.low + int(total - space.low.sum())
             wider = space.with_part(total=None, high=np.minimum(space.high, most))
+
+        def unsettled(decision: NDArray[Any]) -> bool:
+            doubt = problem.stability.doubt
+            return bool(
+                problem.stability.reason(decision) or (doubt(decision) and not doubt(answer))
+            )
+
         rows, along = [answer], {}
         for axis in np.flatnonzero(space.low < space.high)[:MOST_COORDINATES].tolist():
             moved = _moved(wider, answer, axis)
             moved = np.where(wider.contains(moved)[:, None], moved, wider.projected(moved))
             values, first = np.unique(moved[:, axis], return_index=True)
-            own = [
-                x for x in moved[first[values != answer[axis]]] if not problem.stability.reason(x)
-            ]
+            own = [x for x in moved[first[values != answer[axis]]] if not unsettled(x)]
             if own:
                 places = np.append(0, len(rows) + np.arange(len(own)))
                 along[axis] = places[np.argsort([x[axis] for x in (answer, *own)])]
@@ -142,4 +147,9 @@ def draw_profile(
     ax.yaxis.set_major_locator(MaxNLocator(4))
     ax.ticklabel_format(useOffset=False)
     words = metric.replace("_", " ")
-    style.label(ax, coordinate_names(problem)[axis], "", words if limits else f"change in {words}")
+    style.label(
+        ax,
+        style.shortened(coordinate_names(problem)[axis], 30),
+        "",
+        words if limits else f"change in {words}",
+    )

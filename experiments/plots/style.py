@@ -37,6 +37,11 @@ def text(words: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(words)).replace("$", r"\$")
 
 
+def shortened(words: str, most: int) -> str:
+    """Return long words with their middle left out, since names often differ at the end."""
+    return words if len(words) <= most else f"{words[: most // 2]}…{words[1 - most // 2 :]}"
+
+
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(text(x))
     ax.set_ylabel(text(y))

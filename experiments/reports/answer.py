@@ -35,7 +35,7 @@ class AnswerReport:
 
     def __init__(self, result: Recommendation, **options: Any) -> None:
         """Take the `duration`, `warmup`, `memory` and `seed` of the search."""
-        problem, self._result, self._options = result.problem, result, options
+        problem, self._result = result.problem, result
         learned = problem.family is not None and problem.space.dimension > MOST_COORDINATES
         self._near = None if learned else Neighbourhood.of(problem, result.decision)
         traced = {np.asarray(plan.decision).tobytes() for _, plan in result.trace}
@@ -46,6 +46,7 @@ class AnswerReport:
         affordable = _SHARE * result.details["steps"] / steps
         self.replications = int(np.clip(affordable, 4, result.details["replications"]))
         self.replications = 1 << self.replications.bit_length() - 1  # these fill their tiles
+        self._options = options | {"replications": self.replications}
 
     def page(self, run: Comparison) -> bytes:
         [cell] = run.manifest["configuration"]["cells"]
@@ -58,7 +59,7 @@ class AnswerReport:
             *comparison.policy("The recommended policy.", self._result.plan),
             heading("The search"),
             figure(progress, plots.progress, run),
-            *comparison.surface(run, cell["scenario"], self.replications, _SURFACE_POINTS),
+            *comparison.surface(run, cell["scenario"], points=_SURFACE_POINTS, **self._options),
         ]
         return page(f"{cell['scenario']}, optimised by {cell['learner']}", run.manifest, parts)
 
@@ -94,8 +95,7 @@ class AnswerReport:
             return
         yield heading("Around the answer")
         try:
-            options = self._options | {"replications": self.replications}
-            scores = Scores.of(near.problem, near.decisions, **options)
+            scores = Scores.of(near.problem, near.decisions, **self._options)
         except (InputError, SimulationError) as error:
             yield paragraph(f"It is not drawn: {error}")
             return

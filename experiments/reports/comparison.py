@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator
+from typing import Any
 
 from experiments import plots
 from experiments.comparison.results import LEGEND, Comparison, summary_tables
@@ -16,11 +17,11 @@ _SCENARIOS_DRAWN = 24
 _SCENARIOS_MAPPED = 4  # a surface is simulated, so it is more expensive than the other figures
 
 
-def comparison_page(run: Comparison) -> bytes:
-    return page("Comparison of learners", run.manifest, _comparison(run))
+def comparison_page(run: Comparison, memory: int | None) -> bytes:
+    return page("Comparison of learners", run.manifest, _comparison(run, memory))
 
 
-def _comparison(run: Comparison) -> Iterator[str]:
+def _comparison(run: Comparison, memory: int | None) -> Iterator[str]:
     finished = run.summary[run.summary["status"] == "finished"]
     yield paragraph(f"{len(finished)} of {len(run.summary)} cells finished. {LEGEND}")
     yield from map(paragraph, run.notes)
@@ -46,15 +47,14 @@ def _comparison(run: Comparison) -> Iterator[str]:
         yield figure(caption, plots.progress, run, scenario)
         yield figure("Final gaps, a mark for each run.", plots.final_gaps, run, scenario)
         if number < _SCENARIOS_MAPPED:
-            yield from surface(run, scenario)
+            yield from surface(run, scenario, memory=memory)
             for cell, learner in zip(own["cell"], own["learner"], strict=True):
                 with contextlib.suppress(InputError):  # a family that only its learner knows
                     yield from policy(f"The policy of {learner}, first run.", run.plans(cell)[0])
 
 
-def surface(
-    run: Comparison, scenario: str, replications: int | None = None, points: int = 21
-) -> Iterator[str]:
+def surface(run: Comparison, scenario: str, **given: Any) -> Iterator[str]:
+    """Yield the figure of a problem with two coordinates. `given` is for `plots.surface`."""
     problem, configuration = run.problem(scenario), run.manifest["configuration"]
     trace = run.progress[(run.progress["scenario"] == scenario) & (run.progress["run"] == 0)]
     if problem.space.dimension != 2 or problem.family is TABLE:
@@ -67,11 +67,11 @@ def surface(
         for learner, own in trace.groupby("learner", sort=False)
     }
     options = {name: configuration[name] for name in ("duration", "warmup", "seed")}
-    replications = replications or max(
-        2, configuration["scenarios"][scenario]["replications"] // 16
-    )
+    options["replications"] = max(2, configuration["scenarios"][scenario]["replications"] // 16)
+    options |= given
     caption = (
-        f"The objective from {replications} replications per point (lighter is better), and each "
+        f"The objective from {options['replications']} replications per point (lighter is "
+        "better), and each "
         "learner's recommendations in its first run. A star marks the last."
     )
     try:
@@ -80,8 +80,6 @@ def surface(
             plots.surface,
             problem,
             paths,
-            points=points,
-            replications=replications,
             **options,
         )
     except (InputError, SimulationError) as error:

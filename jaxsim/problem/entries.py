@@ -66,6 +66,6 @@ class Rows(NamedTuple):
     def _position(self, label: str) -> int:
         if label in self.names:
             return self.names.index(label)
-        if label.isdecimal() and 1 <= int(label) <= len(self.names):
+        if label.isdecimal() and "0" not in self.names and 1 <= int(label) <= len(self.names):
             return int(label) - 1
         raise unknown(self.kind, label, self.names)

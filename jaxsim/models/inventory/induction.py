@@ -168,10 +168,10 @@ class Induction:
             f" Order-up-to levels do not attain it: the best{'' if all_tried else ' found'} are "
             f"{show(levels)}, and cost {own[COST]:.7g}."
         )
-        orders = self._best_rule[:, self._positions >= self._process.lowest].tolist()
+        orders = self._best_rule.tolist()
         details = {"optimal_orders": orders, "order_up_to_cost": float(own[COST])}
         details |= {
-            "lowest_position": self._process.lowest,
+            "lowest_position": int(self._positions[0]),
             "optimal_s_S": (pairs := self._as_pairs()),
         }
         shown = {"policy": "an order for each period and stock: optimal_orders in the JSON output"}
@@ -234,8 +234,12 @@ class Induction:
     def of_tables(self) -> Exact:
         def optimum() -> Solution:
             table = self._as_table(self._best_rule)
-            return Solution(
-                table, self._value(self._of_table(table)), "Exact, by backward induction."
+            own = self._value(self._of_table(table))
+            if own[COST] <= self._value(self._best_rule)[COST] * (1 + 1e-9):
+                return Solution(table, own, "Exact, by backward induction.")
+            note = (
+                "The optimum orders at a deeper backlog than the table has, so this is cut short."
             )
+            return Solution(table, own, note, proven=False)
 
         return Exact(lambda table: self._value(self._of_table(table)), optimum, self._quick)

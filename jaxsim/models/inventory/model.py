@@ -144,9 +144,9 @@ class Inventory(Model):
 
     def _process(self) -> Ordering:
         lowest = 0
-        if self.backorders:  # the least position that the policies reach, with orders of any size
+        if self.backorders:  # below this position, no policy of the space orders any differently
             lowest = self._least_point * (self.policy == "s_S") - int(max(self._demands()))
-            lowest = min(lowest, self.initial_stock)
+            lowest = min(lowest, self.initial_stock, self.capacity - max(self.orders or [0]))
         rooms = np.arange(self.capacity - lowest + 1)
         orders = np.unique(self.orders or rooms).astype(np.int32)
         return Ordering(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from jaxsim.core.errors import InputError
 from jaxsim.core.spec import NonNegative, checked
 from jaxsim.random.distributions import Distribution, as_distribution
 
@@ -64,7 +65,10 @@ def age_replacement(
     References:
         Gosavi, Das and Sarkar, IIE Transactions 36, 2004, appendix.
     """
-    life = as_distribution(time_to_failure)
+    try:
+        life = as_distribution(time_to_failure)
+    except InputError as error:
+        raise InputError(f"time_to_failure: {error}; of a fit, give its `recommended`") from None
 
     def cost_rate(age: Any) -> Any:
         fails = life.cdf(age)

@@ -76,4 +76,4 @@ class Matrices(NamedTuple):
             seen.add(policy.tobytes())
             policy = self._improved(policy)
         note = "The exact optimum over all policies, by policy iteration."
-        return Solution(policy, self.value(policy), note, proven=True)
+        return Solution(policy, self.value(policy), note)

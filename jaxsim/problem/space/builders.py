@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsim.core.errors import InputError
-from jaxsim.problem.space.linear import Rows
+from jaxsim.problem.space.linear import LinearRows
 from jaxsim.problem.space.part import LARGEST_INTEGER, Part
 from jaxsim.problem.space.space import Space
 
@@ -140,7 +140,7 @@ def joint(*spaces: Space) -> Space:
         for space, start in zip(spaces, starts, strict=False)
         if space.linear
     ]
-    return whole.under(Rows.stack(rows)) if rows else whole
+    return whole.under(LinearRows.stack(rows)) if rows else whole
 
 
 def _box(

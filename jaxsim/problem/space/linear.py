@@ -19,7 +19,7 @@ _PRINTED, _ROUNDED = 1e-5, 4e-7
 _TERMS_SHOWN = 6
 
 
-class Rows(NamedTuple):
+class LinearRows(NamedTuple):
     """The constraints `low ≤ matrix @ decision ≤ high`."""
 
     matrix: Any  # [rows, D]
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
         equal_to: ArrayLike | None,
         at_most: ArrayLike | None,
         at_least: ArrayLike | None,
-    ) -> "Rows":
+    ) -> "LinearRows":
         """Check the limits that a user gave for the rows of `matrix`."""
         if (equal_to is None) == (at_most is None and at_least is None):
             raise InputError("subject_to: give equal_to, or else at_most, at_least or both")
@@ -52,11 +52,11 @@ class Rows(NamedTuple):
         return cls(matrix, low, high)
 
     @classmethod
-    def stack(cls, blocks: Sequence["Rows"]) -> "Rows":
+    def stack(cls, blocks: Sequence["LinearRows"]) -> "LinearRows":
         return cls(*map(np.concatenate, zip(*blocks, strict=True)))
 
     @classmethod
-    def within(cls, part: Part) -> "Rows":
+    def within(cls, part: Part) -> "LinearRows":
         """Return a part's total and order as rows."""
         rises = np.diff(np.eye(part.dimension), axis=0)[: None if part.ordered else 0]
         blocks = [cls(rises, np.zeros(len(rises)), np.full(len(rises), np.inf))]
@@ -64,13 +64,13 @@ class Rows(NamedTuple):
             blocks.append(cls(np.ones((1, part.dimension)), [-np.inf], [part.total]))
         return cls.stack(blocks)
 
-    def placed(self, start: int, dimension: int) -> "Rows":
+    def placed(self, start: int, dimension: int) -> "LinearRows":
         """Return the same rows for a longer decision, in which their columns begin at `start`."""
         after = dimension - start - self.matrix.shape[1]
         return self._replace(matrix=np.pad(self.matrix, ((0, 0), (start, after))))
 
-    def take(self, rows: Any) -> "Rows":
-        return Rows(*(array[rows] for array in self))
+    def take(self, rows: Any) -> "LinearRows":
+        return LinearRows(*(array[rows] for array in self))
 
     def sums(self, points: Any) -> Any:
         """Return the left-hand sides at points [..., D], shape [..., rows]."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.generator import uniforms
 from jaxsim.core.pytree import Pytree
-from jaxsim.problem.space.linear import Rows
+from jaxsim.problem.space.linear import LinearRows
 
 _MAX_SWEEPS, _BISECTIONS = 50, 34
 _MAX_PAIRED = 24  # coordinates up to which a repair tries to move two at once
@@ -22,10 +22,12 @@ _STRICTNESS = 2  # float32 must be sure that the host will allow what it accepts
 
 
 class Polytope(Pytree):
-    given: Rows  # as the user wrote them
-    rows: Rows  # those, with the parts' totals and orders
-    conditioned: Rows  # the same set: orthonormal equalities, and unit inequalities normal to them
-    faces: Rows  # the inequalities that are not tight everywhere
+    given: LinearRows  # as the user wrote them
+    rows: LinearRows  # those, with the parts' totals and orders
+    conditioned: (
+        LinearRows  # the same set: orthonormal equalities, and unit inequalities normal to them
+    )
+    faces: LinearRows  # the inequalities that are not tight everywhere
     corners: Any  # [K, D] of the real relaxation; they span it, and reach each coordinate's ends
     basis: Any  # [freedom, D] of that span, orthonormal in units of `widths`
     anchors: Any  # [A, D] allowed decisions, for when a repair fails

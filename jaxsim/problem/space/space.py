@@ -15,7 +15,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.generator import uniforms
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.problem.space import naming
-from jaxsim.problem.space.linear import MAX_COLUMNS, MAX_ROWS, Rows
+from jaxsim.problem.space.linear import MAX_COLUMNS, MAX_ROWS, LinearRows
 from jaxsim.problem.space.part import Part, Slot, library_of, show
 from jaxsim.problem.space.polytope import Polytope
 
@@ -138,9 +138,11 @@ class Space(Pytree):
         """
         matrix = naming.as_coefficients(self.slots, coefficients)
         earlier = [self.linear.given] if self.linear else []
-        return self.under(Rows.stack([*earlier, Rows.of(matrix, equal_to, at_most, at_least)]))
+        return self.under(
+            LinearRows.stack([*earlier, LinearRows.of(matrix, equal_to, at_most, at_least)])
+        )
 
-    def under(self, rows: Rows) -> Self:
+    def under(self, rows: LinearRows) -> Self:
         """Return the space with these linear constraints in place of any that it has."""
         from jaxsim.problem.space.survey import survey  # SciPy's solvers are slow to import
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 
 from jaxsim.core.errors import InputError
-from jaxsim.problem.space.linear import Rows
+from jaxsim.problem.space.linear import LinearRows
 from jaxsim.problem.space.part import Part
 from jaxsim.problem.space.polytope import Polytope
 
@@ -21,15 +21,15 @@ _SECONDS = 20  # to decide whether any decision exists
 
 
 def survey(
-    given: Rows, parts: Sequence[Part], region: tuple[Floats, Floats], start: Floats | None
+    given: LinearRows, parts: Sequence[Part], region: tuple[Floats, Floats], start: Floats | None
 ) -> Polytope | None:
     """Describe the decisions in `region` that satisfy the rows, or return None if none does."""
     dimension, firsts = len(region[0]), np.cumsum([0, *(part.dimension for part in parts)])
     own = (
-        Rows.within(part).placed(first, dimension)
+        LinearRows.within(part).placed(first, dimension)
         for part, first in zip(parts, firsts, strict=False)
     )
-    rows = Rows.stack([given, *own])
+    rows = LinearRows.stack([given, *own])
     program = _Program(rows, parts, region)
     if (known := program.decision(np.zeros(dimension)) if start is None else start) is None:
         return None
@@ -84,28 +84,30 @@ def _spanning(
         corners = np.unique([*corners, *new], axis=0)
 
 
-def _conditioned(rows: Rows) -> Rows:
+def _conditioned(rows: LinearRows) -> LinearRows:
     """Rewrite the rows so that setting one multiplier disturbs the others as little as it can."""
     norms = np.linalg.norm(rows.matrix, axis=1)
     rows, norms = rows.take(norms > 0), norms[norms > 0]
-    rows = Rows(rows.matrix / norms[:, None], rows.low / norms, rows.high / norms)
+    rows = LinearRows(rows.matrix / norms[:, None], rows.low / norms, rows.high / norms)
     equal, others = rows.take(rows.low == rows.high), rows.take(rows.low < rows.high)
     if not len(equal.matrix):
         return rows
     normals, point = linalg.orth(equal.matrix.T).T, np.linalg.lstsq(equal.matrix, equal.low)[0]
     matrix = others.matrix - others.matrix @ normals.T @ normals
-    others = Rows(matrix, *(end - others.sums(point) for end in others[1:]))
+    others = LinearRows(matrix, *(end - others.sums(point) for end in others[1:]))
     others = others.take(np.linalg.norm(matrix, axis=1) > _FLAT)
-    return Rows.stack([Rows(normals, normals @ point, normals @ point), others])
+    return LinearRows.stack([LinearRows(normals, normals @ point, normals @ point), others])
 
 
 class _Program:
     """The constraints as a mixed-integer program. A listed value has a binary variable."""
 
-    def __init__(self, rows: Rows, parts: Sequence[Part], region: tuple[Floats, Floats]) -> None:
+    def __init__(
+        self, rows: LinearRows, parts: Sequence[Part], region: tuple[Floats, Floats]
+    ) -> None:
         scales = np.maximum(abs(rows.matrix).max(1), 1e-300)  # the solver's tolerance is absolute
         scales = np.where(rows.matrix.any(1), scales, 1)
-        self.rows = Rows(rows.matrix / scales[:, None], rows.low / scales, rows.high / scales)
+        self.rows = LinearRows(rows.matrix / scales[:, None], rows.low / scales, rows.high / scales)
         self.region = region
         self.integer = np.concatenate([[part.integer] * part.dimension for part in parts])
         values = (part.values for part in parts for _ in range(part.dimension))

@@ -1,5 +1,6 @@
 """The keys of a model that hold a distribution, and what may be written for them."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -42,7 +43,7 @@ def _read(given: Any) -> Distribution:
     if not isinstance(given, Mapping) or "dist" not in given:
         raise InputError(
             "must be a number (without quotes) or a distribution such as "
-            f'{{ dist = "exponential", mean = 2 }}, not {given!r}'
+            f'{{ dist = "exponential", mean = 2 }}, not {reprlib.repr(given)}'
         )
     if str(given["dist"]) not in _KINDS:
         raise unknown("dist", given["dist"], _KINDS)

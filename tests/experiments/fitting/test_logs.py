@@ -52,11 +52,22 @@ def test_a_summary_is_left_out_with_a_note(fitted, text):
 
 
 @pytest.mark.parametrize(
-    "text", [HOURS + "Yhteensä,19.5\n", "hours\n2\n3.5\n4\n9.5\n", HOURS + "Total failure,9\n"]
+    "text",
+    [
+        HOURS + "Yhteensä,19.5\n",
+        "hours\n2\n3.5\n4\n9.5\n",
+        HOURS + "Total failure,9\n",
+        HOURS + "Max,5\n",
+    ],
 )
 def test_what_could_be_data_or_a_summary_is_refused(fitted, text):
     with pytest.raises(InputError, match="this may be a summary"):
         fitted(text, time="hours")
+
+
+def test_a_last_row_without_its_time_is_no_footer(fitted):
+    with pytest.raises(InputError, match="row 4, column 'hours': an empty cell"):
+        fitted("unit,hours,state\nA,4,F\nB,9,F\nC,,S\n", time="hours", failed="state")
 
 
 def test_a_row_after_the_total_is_refused(fitted):

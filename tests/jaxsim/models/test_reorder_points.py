@@ -118,6 +118,20 @@ def test_the_optimum_with_backorders_is_attained_by_its_table():
     assert best < 0.999 * jaxsim.solve(model.replace(policy="s_S")).value.mean
 
 
+def test_a_deep_backlog():
+    keys = {"lead_time": 0, "policy": None, "order_cost": 0}
+    batches = STORE.replace(horizon=10, capacity=5, orders=[0, 10], demand=2, **keys)
+    for run in (jaxsim.solve, jaxsim.evaluate):
+        assert run(batches, [10] * 10).value.mean[0] == pytest.approx(100)
+    patient = batches.replace(
+        horizon=30, capacity=10, orders=None, demand=1, shortage_cost=1, order_cost=30
+    )
+    best = jaxsim.solve(patient)
+    assert best.value.mean[0] == pytest.approx(153)
+    assert np.any(best.details["optimal_orders"])
+    assert not jaxsim.solve(with_table(patient.problem())).details["exact"]["proven"]
+
+
 def test_the_table_shows_s_and_S_and_no_levels_that_miss_its_cost():
     solved = jaxsim.solve(small_inventory(order_cost=5, shortage_cost=10))
     pairs, table = solved.details["optimal_s_S"], str(solved).split("\n\n")[0]

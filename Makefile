@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-# The notebooks, the manual's examples, tests that start processes, and the papers' tables.
+# The long tests, the notebooks, the manual's examples, and the papers' tables.
 test-slow: $(VENV)/.installed-notebooks
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 	out=$$(mktemp -d) && trap 'rm -rf "$$out"' EXIT && \

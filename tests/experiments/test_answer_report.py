@@ -71,6 +71,7 @@ def test_the_sensitivity_is_paired_and_shows_one_more_place():
     assert change[2] == 0
 
 
+@pytest.mark.slow
 def test_a_constrained_space_moves_the_other_coordinates():
     space = jaxsim.reals("shares", [0] * 3, 1).subject_to([1] * 3, equal_to=1)
     result = learners.optimize(bowl(space, [0.5, 0.3, 0.2]), baseline=[1, 0, 0], budget=2000)

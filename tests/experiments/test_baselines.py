@@ -24,6 +24,7 @@ def standard():
     return jaxsim.evaluate(FLIGHT.replace(nesting="standard"), EMSR_B)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nesting", ["total", "standard", "partitioned"])
 def test_emsr_earns_the_same_whatever_the_flights_nesting(nesting, standard):
     result = learners.optimize(FLIGHT.replace(nesting=nesting), "emsr-b")

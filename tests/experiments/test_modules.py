@@ -102,6 +102,7 @@ def test_the_staffing_example_agrees_with_erlang():
     assert_agrees(value, erlang_cost(13, 10, 20, 60), sharp=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [n for n in ("annealing", "auto", "spsa") if n in LEARNERS])
 @pytest.mark.parametrize(("wage", "waiting_cost"), [(20.0, 60.0), (30.0, 35.0)])
 def test_learners_reach_the_staffing_optimum(learner, wage, waiting_cost):

@@ -13,6 +13,7 @@ MODEL = load_scenario("maintenance-1")
 QUICK = replace(MODEL.problem(), budget=100, replications=16, heuristics={})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "settings", "family"),
     [

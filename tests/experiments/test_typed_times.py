@@ -89,6 +89,7 @@ def test_a_line_whose_times_are_often_0():
     assert_agrees_with(line, model, [1, 3], 4000, "throughput")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("decide", "life"),
     [("after_part", Poisson(mean=3)), ("before_every_start", Normal(mean=7, sd=4))],

@@ -115,6 +115,7 @@ def test_sound_models_pass(x64):
         assert jaxsim.check(shop(length=jaxsim.Horizon(7))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:step never uses")
 @pytest.mark.parametrize("name", {s.keys["model"]: name for name, s in SHIPPED.items()}.values())
 def test_a_scenario_of_each_shipped_model_passes(name):

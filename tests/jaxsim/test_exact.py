@@ -46,6 +46,7 @@ def test_a_climb_leaves_the_plateau_of_never_maintaining():
     assert "best found" in best.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proven", [True, False])
 def test_every_report_says_whether_the_optimum_is_proven(proven):
     machine, short = maintain_when_full(max_threshold=5), {"budget": 40, "duration": 2000}
@@ -94,6 +95,7 @@ def test_policy_iteration_equals_enumeration_among_penalties(seed):
     assert jaxsim.solve(model).value.mean[0] == pytest.approx(every.value.mean.max(), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_total_that_cannot_bind_changes_nothing():
     machines = [jaxsim.Machine(processing=Exponential(mean=mean)) for mean in (1, 0.9)]
     keys = {"profit_per_part": 2000, "holding_cost": 0.5, "max_buffer": 15}

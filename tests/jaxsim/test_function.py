@@ -75,6 +75,7 @@ def test_choices_arrive_as_they_were_written():
     assert calls[0][:2] == (0.7, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", fitting(recorded()[0]))
 def test_every_learner_finds_the_optimum_within_the_default_budget(learner):
     problem, calls = recorded()

@@ -28,6 +28,7 @@ SPACES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", SPACES, ids=range(len(SPACES)))
 def test_projections_and_samples_are_allowed_and_stay_put(space):
     projected = space.projected(np.random.default_rng(1).normal(2, 6, (256, space.dimension)))

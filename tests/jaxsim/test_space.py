@@ -17,6 +17,7 @@ SPACES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", SPACES)
 def test_projections_and_samples_are_allowed_and_stay_put(space):
     points = np.random.default_rng(1).normal(3, 6, (500, space.dimension))

@@ -96,6 +96,7 @@ def test_progress_moves_after_the_work():
     assert len(seen) == 50
 
 
+@pytest.mark.slow
 def test_the_report_is_compiled_beside_the_search_and_not_again():
     problem, compilers = load_scenario("flow-line").replace(max_buffer=130).problem(), []
 

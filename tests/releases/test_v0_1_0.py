@@ -57,6 +57,7 @@ def test_the_program_runs_unchanged(part, tmp_path, monkeypatch):
     assert part() is None  # it makes its own assertions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VALUES)
 def test_a_scenario_file_keeps_its_meaning(name):
     model, then = experiments.load_scenario(STORED / "scenarios" / f"{name}.toml"), VALUES[name]

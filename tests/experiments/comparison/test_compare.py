@@ -53,6 +53,7 @@ def test_gains_are_paired_and_intervals_hold_both_kinds_of_noise():
     assert several["high"] - several["mean"] == pytest.approx(between, rel=0.02)
 
 
+@pytest.mark.slow
 def test_runs_are_independent_metered_and_repeatable():
     def run(seed):
         return compare(solved_bowl(), ["annealing", "automata"], seed=seed, **SMALL)
@@ -73,6 +74,7 @@ def test_a_plan_keeps_its_own_policy_family():
     assert jaxsim.evaluate(plan.problem, [plan.decision], replications=2).value.mean == 11
 
 
+@pytest.mark.slow
 def test_a_sweep_over_twenty_rates_compiles_once():
     def sweep(rates):
         settings = {"machines.1.processing.rate": rates, "max_buffer": 40, "total_buffer": 40}

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 SMALL = {"runs": 2, "budget": 512, "replications": 16}
 
 
+@pytest.mark.slow
 def test_settings_are_swept_and_forms_mixed():
     entrants = {"mine": random_search, "traced": Shrinking, "shipped": "annealing"}
     run = compare(solved_bowl(), entrants, settings={"mine.batch": [48, 64]}, **SMALL)

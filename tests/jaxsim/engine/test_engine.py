@@ -63,6 +63,7 @@ def test_the_generator_is_jaxs_own():
     assert Stream(key, 9).bits() == jax.random.key_data(Stream(key, 9).key())[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocking", ["before_service", "after_service"])
 def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking):
     line = load_scenario("line-1").replace(blocking=blocking, max_buffer=30).problem()
@@ -156,6 +157,7 @@ def test_simulate_is_the_engines_replication_as_a_pure_function():
     np.testing.assert_allclose(pure["profit_rate"], batched[0, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_x64_gives_the_same_numbers_and_importing_changes_no_setting():
     script = """
 import os, jax

@@ -40,6 +40,7 @@ def lanes(call):
     return layout.rows_per_tile * layout.candidates_per_row
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DURATIONS)
 def test_an_accelerators_layout_gives_the_same_numbers_and_lowers_for_cuda(name):
     problem, duration = load_scenario(name).problem(), DURATIONS[name]
@@ -58,6 +59,7 @@ def test_an_accelerators_layout_gives_the_same_numbers_and_lowers_for_cuda(name)
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
+@pytest.mark.slow
 def test_default_batches_are_wider_on_an_accelerator(monkeypatch):
     problem = bowl(jaxsim.integers("x", [0] * 4, 50), [3, 40, 17, 9])
     on_cpu = learners.optimize(problem)
@@ -76,6 +78,7 @@ def test_an_accelerators_default_memory_is_a_share_of_its_own():
     assert Hardware((device, device)).memory == ACCELERATOR.memory == 512 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

@@ -189,6 +189,7 @@ def test_instant_events_go_in_the_order_listed():
     assert simulated["second"].high[0] == 0
 
 
+@pytest.mark.slow
 def test_candidates_share_their_random_numbers_by_event():
     shop, decisions = repair_shop(jaxsim.Gamma(shape=3, mean=6)), [[3, 5], [3, 6]]
     jaxsim.check(shop)

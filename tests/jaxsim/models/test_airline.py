@@ -84,6 +84,7 @@ def test_the_best_limits_are_the_best_of_all():
     assert solved.details["dynamic_optimum"] > every.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nesting", "timing", "limits"),
     [
@@ -101,6 +102,7 @@ def test_agrees_with_a_passenger_by_passenger_simulator(nesting, timing, limits)
         assert_agrees(ours.at(0), Estimate.of(theirs[name], 0), sharp=sharp)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "nesting", "timing"),
     [(64, "standard", "uniform"), (37, "partitioned", "uniform"), (20, "total", "departure")],
@@ -113,6 +115,7 @@ def test_many_classes_agree_with_a_passenger_by_passenger_simulator(count, nesti
         assert_agrees(ours.at(0), Estimate.of(theirs[name], 0), sharp=sharp)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nesting", "timing"),
     [("standard", "uniform"), ("partitioned", "departure"), ("total", "uniform")],
@@ -192,6 +195,7 @@ def test_emsr_follows_littlewood():
     assert apart.starts()[0].cumsum().tolist() == a.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["automata", "annealing"])
 def test_searches_reach_the_best_limits(learner):
     found = optimize(NO_SHOWS, learner, budget=1_000_000)

@@ -81,6 +81,7 @@ def test_simulator_agrees_with_solver(plant, levels):
         assert_agrees(estimate, exact.metrics[name], sharp=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "levels", "objective"),
     [(steady(**GAMMA), [11], "cost_rate"), (promoting(**GAMMA), [-2, 14], "profit_rate")],
@@ -114,6 +115,7 @@ def test_pathwise_gradient_is_the_derivative_of_the_closed_form():
     assert_agrees(estimate, (above - here) / 1e-4, sharp=0.01)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_simulate_equals_the_engine():
     plant, level = steady(**GAMMA), np.array([16.0])
 

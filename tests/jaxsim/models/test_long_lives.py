@@ -43,6 +43,7 @@ def assert_renews_after(worked, stops, problem, decision, cycles=1):
         assert run.value.mean[0] == pytest.approx((parts - count * cost) / time, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("decide", "life"), [("after_part", 1_100_000), ("before_every_start", 150_000)]
 )

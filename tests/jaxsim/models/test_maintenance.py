@@ -57,6 +57,7 @@ def assert_simulation_is_exact(problem, decisions):
         assert_agrees(estimate, exact.metrics[name], sharp=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -80,6 +81,7 @@ def test_the_packed_layout_equals_the_plain_one(changes):
         np.testing.assert_allclose(wide.metrics[name].mean, metric.mean, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", range(1, 15))
 def test_the_simulator_agrees_with_the_solver(system):
     best = np.array(REFERENCE[system - 1][0])
@@ -100,6 +102,7 @@ def uneven(**changes):
     return load_scenario("maintenance-1").replace(**keys | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interrupted", ["lost", "resumed"])
 @pytest.mark.parametrize("decide", ["after_part", "before_every_start"])
 def test_any_table_is_valued_exactly_in_every_mode(decide, interrupted):
@@ -128,6 +131,7 @@ def frail(**changes):
     return uneven(time_to_failure=Gamma(shape=2, mean=1.5), interrupted="resumed", **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decide", ["after_part", "before_every_start"])
 def test_a_part_is_resumed_as_often_as_it_takes(decide):
     model = frail(decide=decide, repair=Constant(value=0.4), repair_cost=0.2, maintenance_cost=0.1)
@@ -144,6 +148,7 @@ def test_a_large_buffer_and_a_count_beyond_the_table():
     assert_simulation_is_exact(model, np.linspace(700, 30, 45).round())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "decision", "duration"),
     [

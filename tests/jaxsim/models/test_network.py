@@ -26,6 +26,7 @@ def erlang_loss(servers, offered):
     return stats.poisson.pmf(servers, offered) / stats.poisson.cdf(servers, offered)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best", "truths"),
     [
@@ -114,6 +115,7 @@ def overloadable(servers):
     )
 
 
+@pytest.mark.slow
 def test_an_overloaded_station_is_named_with_its_load_and_stepped_round():
     network = overloadable({"low": 1, "high": 5})
     for run in (jaxsim.evaluate, jaxsim.solve):

@@ -53,6 +53,7 @@ def test_random_problems_with_times_against_value_iteration(seed):
     assert jaxsim.solve(average, jaxsim.solve(average).decisions).value.mean == pytest.approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["auto", "smart", "mcat", "annealing"])
 def test_learners_keep_to_what_is_allowed(learner):
     tempting = WEAR.replace(discount=None, rewards=[[10, 99], [6, -4], [1, -12]])

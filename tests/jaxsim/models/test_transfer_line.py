@@ -24,6 +24,7 @@ REFERENCE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "blocking", "sizes", "throughput", "profit", "best"), REFERENCE)
 def test_solver_and_simulator_give_the_reference(name, blocking, sizes, throughput, profit, best):
     line = load_scenario(name).replace(blocking=blocking)
@@ -77,6 +78,7 @@ def textbook_line(blocking):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "sizes", "duration"),
     [
@@ -156,6 +158,7 @@ def random_sizes(line, count):
     return sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "candidates", "replications"),
     [
@@ -180,6 +183,7 @@ def test_the_fast_layout_equals_the_plain_one(line, candidates, replications):
         np.testing.assert_allclose(fast.metrics[name].mean, metric.mean, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocking", ["before_service", "after_service"])
 def test_the_recursion_agrees_with_the_markov_chain_of_random_lines(blocking):
     rng = np.random.default_rng(7)

@@ -182,6 +182,7 @@ def test_smart_by_hand(relaxation, rate):
     assert search_then_converge(0.6, jnp.int32(10), 40.0) == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["mcat", "smart", "relaxed-smart"])
 @pytest.mark.parametrize(
     ("model", "best"), [(TABULAR, [0, 1]), (TABULAR.replace(times=None), [1, 0])]
@@ -197,6 +198,7 @@ def test_the_best_tabular_policy_is_found(learner, model, best):
     assert curve["mean"][-1] > curve["mean"][0]
 
 
+@pytest.mark.slow
 def test_smart_learns_thresholds():
     problem = replace(load_scenario("maintenance-4").problem(), budget=8000, heuristics={})
     result = learners.optimize(problem, "smart", runs=2, budget=4_000_000)
@@ -204,6 +206,7 @@ def test_smart_learns_thresholds():
     assert result.details["exact"]["value"] > 0.99 * 0.02875571
 
 
+@pytest.mark.slow
 def test_neural_smart_learns_and_says_when_it_diverges():
     model = replace(
         load_scenario("maintenance-1").problem(), budget=200, replications=32, heuristics={}
@@ -214,6 +217,7 @@ def test_neural_smart_learns_and_says_when_it_diverges():
         learners.optimize(model, "neural-smart", runs=2, budget=100_000, step_size=1e6, copies=32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", simpy_maintenance.LEARNERS)
 def test_training_from_inside_simpy(name):
     table = simpy_maintenance.train(simpy_maintenance.LEARNERS[name], epochs=50_000)

@@ -89,6 +89,7 @@ def test_an_ask_tell_learner_that_cannot_be_traced_is_told_so():
         learners.optimize(BOWL, Branching, budget=256)
 
 
+@pytest.mark.slow
 def test_an_exported_learner_runs_with_its_own_fields():
     problem = bowl(jaxsim.reals("point", [0, 0], 20), (16, 3))
     result = learners.optimize(problem, learners.SPSA(space=problem.space, pairs=4), budget=4000)

@@ -44,6 +44,7 @@ ORCHARD = jaxsim.controlled(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["ams", "nms"])
 @pytest.mark.parametrize(("keys", "best"), INVENTORY_OPTIMA)
 def test_estimates_approach_the_exact_optima(learner, keys, best):

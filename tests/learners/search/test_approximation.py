@@ -88,6 +88,7 @@ def test_common_noise_lowers_the_variance_of_the_gradient():
     assert 0 < shared < apart / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "space", "direction", "best"),
     [
@@ -129,6 +130,7 @@ def test_a_constant_step_is_the_published_update():
     assert end[0, 0] == pytest.approx(3 + 10 * 0.8**5, rel=1e-5)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("budget", [2, 300])
 def test_budget_path_and_seed(learner, budget):
@@ -146,6 +148,7 @@ def test_budget_path_and_seed(learner, budget):
     assert len({tuple(answer.details["start"]) for answer, _ in first}) == 4
 
 
+@pytest.mark.slow
 @BOTH
 def test_hedging_level_is_found_in_any_unit_without_compiling_again(learner):
     plant = load_scenario("hedging")
@@ -169,6 +172,7 @@ def test_promotion_is_tuned_from_the_start_that_needs_projecting():
     assert jaxsim.solve(plant, answer.plan.decision).value.mean[0] > 0.998 * 1582.84
 
 
+@pytest.mark.slow
 def test_constant_steps_with_a_running_window():
     plant = load_scenario("promotion")
     plain = {"step_size": 150, "perturbation": 300, "pairs": 1, "replications": 1, "average": 0}
@@ -176,6 +180,7 @@ def test_constant_steps_with_a_running_window():
     assert jaxsim.solve(plant, found).value.mean.min() > 0.995 * 1582.84
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["line-1", "flow-line"])
 def test_whole_decisions_are_found_by_rounding(name):
     problem = load_scenario(name).problem()

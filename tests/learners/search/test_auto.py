@@ -80,6 +80,7 @@ def function(value, space, direction="min", **options):
     return jaxsim.from_function(call, space, jaxsim.Objective("value", direction), **options)
 
 
+@pytest.mark.slow
 def test_many_coordinates_in_a_generous_box():
     """A year of weekly orders. Each level's optimum is the 10/11 quantile of the demand."""
     demand = jaxsim.Empirical(values=range(41))
@@ -151,6 +152,7 @@ def test_a_search_compiles_its_simulator_once():
     assert compiled.count("jit(run_call)") == 2  # the search, and the report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["cma", "trust-region"])
 def test_the_parts_are_learners_too(learner):
     result = learners.optimize(bowl(jaxsim.reals("x", [0, 0], 20), (16, 3)), learner, budget=1000)

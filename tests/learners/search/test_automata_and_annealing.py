@@ -80,6 +80,7 @@ def test_the_printed_move_only_goes_up(lowest_move, end):
     assert states.best[-1].tolist() == end
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["automata", "annealing"])
 def test_a_line_is_optimised_to_two_percent(learner):
     line = load_scenario("line-2")

@@ -79,6 +79,7 @@ def test_a_learner_of_ones_own_reaches_the_constraints():
     )
 
 
+@pytest.mark.slow
 def test_the_least_buffer_space_for_a_throughput():
     line = load_scenario("flow-line")
     sizes = line.problem().space.enumerate()
@@ -94,12 +95,13 @@ def test_the_least_buffer_space_for_a_throughput():
     assert not any(note.startswith("Warning") for note in found["notes"])
 
 
+@pytest.mark.slow
 def test_another_objective_reaches_the_heuristics_and_bars_control_learners():
     machine = load_scenario("maintenance-1")
     [metric, *_] = jaxsim.evaluate(machine, [5, 5, 6], replications=4).metrics
     result = learners.optimize(machine, "cor", maximize=metric)
     assert result.problem.objective.name == metric
-    with pytest.raises(InputError, match="with its reward as the objective"):
+    with pytest.raises(InputError, match="reward rate as the objective"):
         learners.optimize(machine, "smart", maximize=metric)
 
 

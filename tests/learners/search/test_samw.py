@@ -96,6 +96,7 @@ def test_the_default_concentrates_on_the_eight_optimal_policies():
     assert details["curve"]["estimate"][-1] == details["value_estimate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "within"),
     [

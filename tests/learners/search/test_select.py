@@ -22,6 +22,7 @@ def race_on(means, spreads, rng, tolerance=1.0, confidence=0.9):
     return race
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "repetitions"),
     [(2, 1000), (50, 200), pytest.param(1000, 50, marks=pytest.mark.slow)],
@@ -65,6 +66,7 @@ def test_only_the_leaders_losses_make_a_tail_heavy():
     assert ranking.start(scores, 10.0, 0.95).doubt is ranking.Doubt.HEAVY_TAIL
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_candidates_in_a_few_compilations():
     problem = bowl(jaxsim.integers("x", [0, 0], 316), [200.3, 17.6])
     problem = replace(problem, simulator=problem.simulator.replace(slope_noise=3.0))

@@ -11,7 +11,6 @@ from experiments.papers.driver import PAPERS
 from experiments.papers.findings import Findings, Panel, Published, Table, chart
 from experiments.papers.outcomes import exceeds
 from experiments.papers.verdicts import Claim, Reading
-from experiments.reports import comparison
 from tests.experiments.comparison import toys
 from tests.support import assert_refused, simoptax
 
@@ -40,7 +39,7 @@ def toy_paper(lab):
 def toy(monkeypatch):
     toys.register(monkeypatch, toys.walk)
     monkeypatch.setitem(PAPERS, "toy", toy_paper)
-    monkeypatch.setattr(comparison, "figure", lambda *arguments, **options: "")
+    monkeypatch.setattr("experiments.reports.comparison.figure", lambda *arguments, **options: "")
 
 
 def test_the_page_the_tables_and_the_json_tell_the_same(tmp_path):

@@ -71,8 +71,8 @@ def system(result: Evaluation, *, ax: Axes | None = None) -> Axes:
 
 
 def _write(ax: Axes, x: float, y: float, words: str, **look: Any) -> None:
-    look = {"va": "center", "fontsize": 9} | look
-    ax.text(x, y, style.text(words), **look)
+    usual: dict[str, Any] = {"va": "center", "fontsize": 9}
+    ax.text(x, y, style.text(words), **usual | look)
 
 
 def _draw_station(ax: Axes, place: int, words: str, room: float, bottleneck: bool) -> None:

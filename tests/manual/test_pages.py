@@ -105,6 +105,11 @@ def test_relative_links_resolve(page):
     assert broken_links(page) == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_no_placeholder_is_left(page):
+    assert re.findall(r"^[A-Z]{3,}$", page.read_text("utf-8"), re.MULTILINE) == []
+
+
 def test_a_broken_link_is_noticed(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# A `b`, c\n[1](page.md#a-b-c) [2](#d) ![3](e.png) [4](https://example.org)")

@@ -87,22 +87,31 @@ def _numbers(
         values[option] = seconds / times.seconds_in(unit)
     spare = [column for option, column in numeric.items() if option in optional]
     values |= zip(numeric, table.numbers(list(numeric.values()), spare).T, strict=True)
-    if "start" in values:  # readings of an hour meter
-        for column in (columns["start"], columns["end"]):
-            if (
-                padded := np.array([_CLOCK.fullmatch(c) is not None for c in table.cells(column)])
-            ).any():
-                remedy = "write times of day as 08:50, and meter readings with no 0 in front"
-                raise table.fault(padded, column, "may be a time of day", remedy, remedy)
-        unix = unit and values["start"].min() > 3e8 and values["end"].max() < 4e9
-        values["time"] = (values.pop("end") - values.pop("start")) / (
-            times.seconds_in(unit) if unix else 1
-        )
-        reading = "seconds since 1970" if unix else "readings of a meter, in the unit of the result"
+    if "start" in values:
+        ends = np.array([values.pop("start"), values.pop("end")])
+        values["time"], reading = _between_numbers(table, columns, ends, unit)
         notes.append(f"The start and the end are plain numbers, and were read as {reading}.")
     elif unit and "time" in numeric:
         notes.append(f"The times are plain numbers, so they were taken to be in {unit} already.")
     return values, notes
+
+
+def _between_numbers(
+    table: Table, columns: dict[str, int], ends: NDArray[Any], unit: str | None
+) -> tuple[NDArray[Any], str]:
+    """Return the time between a start and an end that are numbers, and what they were taken for."""
+    for column in (columns["start"], columns["end"]):
+        if (padded := np.array([bool(_CLOCK.fullmatch(c)) for c in table.cells(column)])).any():
+            remedy = "write times of day as 08:50, and meter readings with no 0 in front"
+            raise table.fault(padded, column, "may be a time of day", remedy, remedy)
+    if unit and ends.min() > 3e8 and ends.max() < 4e9:
+        return (ends[1] - ends[0]) / times.seconds_in(unit), "seconds since 1970"
+    serial = ends.min() > 30_000 and ends.max() < 60_000  # the years 1982 to 2064
+    if unit and serial and times.seconds_in(unit) != times.seconds_in("d"):
+        remedy = "format dates as dates, or give --unit d; for meter readings, leave out --unit"
+        everywhere = np.ones(len(table), bool)
+        raise table.fault(everywhere, columns["end"], "may be a spreadsheet's date", remedy, remedy)
+    return ends[1] - ends[0], "readings of a meter, in the unit of the result"
 
 
 def _failed(table: Table, column: int, option: str) -> tuple[NDArray[np.bool_], list[str]]:

@@ -172,6 +172,8 @@ def test_plain_numbers_as_start_and_end(fitted):
     assert fitted("a,b\n1700000000,1700007200\n", **options).times.tolist() == [2]
     with pytest.raises(InputError, match="may be a time of day"):
         fitted("a,b\n0850,0910\n", **options)
+    with pytest.raises(InputError, match="may be a spreadsheet's date"):
+        fitted("a,b\n45719.25,45719.5\n", **options)
 
 
 def test_dates_that_no_row_settles_are_refused(fitted):

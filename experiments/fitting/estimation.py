@@ -59,11 +59,27 @@ class Estimator:
 
     def __init__(self, log: Log) -> None:
         self._log, self._terms = log, Terms.of(log)
-        self._grouped = self._terms.grouped()
         self._times, codes = np.unique(log.middle[log.failed], return_inverse=True)
         self._counts = np.bincount(codes, log.units[log.failed])
-        ends = np.concatenate([log.low, log.high, log.entry])
-        self._ends = np.unique(ends[(ends > 0) & np.isfinite(ends)])
+        self._knots, self._most_parameters = self._place_knots()
+        self._grouped = self._terms.grouped(self._knots)
+
+    def _place_knots(self) -> tuple[Floats, float]:
+        """Return times that part the failures into equal groups, for the test of fit.
+
+        With them comes the number of parameters that the data can determine.
+        """
+        log = self._log
+        pieces = int(np.clip(log.failures // _PER_PIECE, 2, _MOST_PIECES))
+        cuts = np.searchsorted(self._counts.cumsum(), log.failures * np.arange(1, pieces) / pieces)
+        cuts = np.unique(cuts[cuts < len(self._times) - 1])
+        knots = (self._times[cuts] + self._times[cuts + 1]) / 2
+        if log.exact.any():
+            return knots, np.inf
+        ends = np.concatenate([log.low, log.high, log.entry])  # the data tell only of these
+        ends = np.unique(ends[(ends > 0) & np.isfinite(ends)])
+        knots = np.unique(ends[abs(ends - knots[:, None]).argmin(1)])
+        return knots[knots < ends[-1]], len(ends)
 
     def fit(self, name: str) -> Fit:
         """Return a family's fit, or raise an `InputError` that says why there is none."""
@@ -118,19 +134,13 @@ class Estimator:
     def _test(self, likelihood: Likelihood, best: Floats, axes: Floats) -> float | None:
         """A likelihood-ratio test against the same hazard rate times a step function.
 
-        It needs no model of the censoring. The steps part the failures into equal groups.
+        It needs no model of the censoring.
         """
         failures = self._log.failures
-        pieces = int(np.clip(failures // _PER_PIECE, 2, _MOST_PIECES))
-        cuts = np.searchsorted(self._counts.cumsum(), failures * np.arange(1, pieces) / pieces)
-        cuts = np.unique(cuts[cuts < len(self._times) - 1])
-        knots = (self._times[cuts] + self._times[cuts + 1]) / 2
-        if not self._log.exact.any():  # the data then tell only of the ends of their intervals
-            knots = np.unique(self._ends[abs(self._ends - knots[:, None]).argmin(1)])
-            knots = knots[knots < self._ends[-1]][: max(0, len(self._ends) - len(best))]
+        knots = self._knots[: int(np.clip(self._most_parameters - len(best), 0, _MOST_PIECES))]
         if failures < FEWEST_TESTED or not len(knots):
             return None
-        height, step = likelihood(best), np.sqrt(pieces / failures)
+        height, step = likelihood(best), np.sqrt((len(knots) + 1) / failures)
 
         def loss(point: Floats) -> float:
             shifted = best + point[: len(best)] @ axes

@@ -39,12 +39,15 @@ class Terms(NamedTuple):
             counted(log.entry > 0, log.entry),
         )
 
-    def grouped(self) -> "Terms":
-        """Merge near neighbours, so that a long log is searched quickly."""
-        return Terms(*map(_grouped, self))
+    def grouped(self, knots: Floats) -> "Terms":
+        """Merge near neighbours, so that a long log is searched quickly.
+
+        No group spans a knot. It would move failures across, which the test of fit would detect.
+        """
+        return Terms(*(_grouped(terms, knots) for terms in self))
 
 
-def _grouped(terms: Counted) -> Counted:
+def _grouped(terms: Counted, knots: Floats) -> Counted:
     if len(terms.counts) <= _GROUPS:
         return terms
     logs = np.log(np.maximum(terms.times, 1e-300))
@@ -55,6 +58,8 @@ def _grouped(terms: Counted) -> Counted:
     codes = np.zeros(len(terms.counts), int)
     for axis in axes:
         codes = codes * (bins + 1) + (bins * (axis - axis.min()) / (np.ptp(axis) or 1)).astype(int)
+    for pieces in np.searchsorted(knots, terms.times):
+        codes = codes * (len(knots) + 1) + pieces
     _, codes = np.unique(2 * codes + (terms.times[0] == 0), return_inverse=True)
     counts = np.bincount(codes, terms.counts)
     means = np.exp([np.bincount(codes, terms.counts * row) / counts for row in logs])

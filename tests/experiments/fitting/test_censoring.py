@@ -58,6 +58,13 @@ def test_known_parameters_are_recovered(kind, name):
     assert abs(curve.survival - law.sf(curve.highs)).max() < 0.08
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["complete", "truncated", "mixed"])
+def test_a_very_long_log_does_not_reject_its_true_family(kind):
+    log = sample(kind, LAWS["weibull"][0], 1_000_000, np.random.default_rng(0))
+    assert fit(**log, dist="weibull").fits[0].p_value > 0.01
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wrong_family_is_rejected(kind):
     log = sample(kind, LAWS["lognormal"][0], 8000, np.random.default_rng(4))

@@ -3,11 +3,13 @@
 python -m benchmarks.fitting [coverage | size]
 """
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +41,8 @@ def coverage() -> None:
         print(f"| {kind} | {' | '.join(f'{x:.1%}' for x in figures)} |", flush=True)
 
 
-def size() -> None:
+def write_logs(folder: str) -> dict[Path, str]:
+    """Return each file with the options that `fit` needs for it."""
     rng = np.random.default_rng(0)
     mixed = pd.DataFrame(sample("mixed", LAWS["weibull"][0], ROWS, rng)).round(5)
     right = (
@@ -47,21 +50,32 @@ def size() -> None:
     )
     begun = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 10**8, ROWS), "s")
     stops = pd.DataFrame({"a": begun, "b": begun + pd.to_timedelta(right.data.round() + 1, "s")})
+    logs = {}
+    for name, frame, options in (
+        ("right-censored.csv", right, "--time data --censored censored"),
+        ("intervals.csv", mixed, "--time data --until until --entry entry"),
+        ("timestamps.csv", stops, "--start a --end b --unit s"),
+        ("right-censored.xlsx", right, "--time data --censored censored"),
+    ):
+        path = Path(folder, name)
+        (frame.to_csv if path.suffix == ".csv" else frame.to_excel)(path, index=False)
+        logs[path] = options
+    return logs
+
+
+def size() -> None:
     print("\n| a million rows | seconds | GB |\n|---|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        for name, frame, options in (
-            ("right-censored.csv", right, "--time data --censored censored"),
-            ("intervals.csv", mixed, "--time data --until until --entry entry"),
-            ("timestamps.csv", stops, "--start a --end b --unit s"),
-            ("right-censored.xlsx", right, "--time data --censored censored"),
-        ):
-            path = Path(folder, name)
-            (frame.to_csv if path.suffix == ".csv" else frame.to_excel)(path, index=False)
+        # A child's peak memory starts at its parent's, so another process writes the files.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            logs = pool.submit(write_logs, folder).result()
+        for path, options in logs.items():
             command, start = [sys.executable, "-m", "experiments", "fit", path], time.perf_counter()
             child = subprocess.Popen([*command, *options.split()], stdout=subprocess.DEVNULL)
             _, status, usage = os.wait4(child.pid, 0)
             assert status == 0
-            print(f"| {name} | {time.perf_counter() - start:.1f} | {usage.ru_maxrss / 1e6:.2f} |")
+            seconds, gigabytes = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+            print(f"| {path.name} | {seconds:.1f} | {gigabytes:.2f} |")
 
 
 if __name__ == "__main__":

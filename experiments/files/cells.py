@@ -1,11 +1,15 @@
 """The forms of one cell of a table: a number, a duration, or a date with a time of day."""
 
+import contextlib
 import datetime as dt
 import math
 import re
 import reprlib
 from numbers import Real
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 _NUMBER = {
     mark: re.compile(
@@ -39,6 +43,15 @@ def as_number(cell: str, mark: str) -> float:
         return math.nan
     value = float(cell.translate(_PLAIN[mark]))
     return value if math.isfinite(value) else math.nan
+
+
+def as_numbers(cells: list[str], mark: str) -> NDArray[np.float64]:
+    """Return `as_number` of each cell. A column of bare digits and points needs no pattern."""
+    if mark == "." and re.fullmatch("[0-9.eE+-]*", "".join(cells)):
+        with contextlib.suppress(ValueError):
+            values = np.array([float(cell or "nan") for cell in cells])
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([as_number(cell, mark) for cell in cells])
 
 
 def as_seconds(cell: str) -> float:

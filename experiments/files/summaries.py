@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.files.cells import as_number, as_seconds, is_value, quoted
+from experiments.files.cells import as_number, as_numbers, as_seconds, is_value, quoted
 from experiments.files.table import Table
 
 _WORDS = (
@@ -45,8 +45,10 @@ class _Column:
 
     @classmethod
     def of(cls, cells: list[str], mark: str) -> "_Column":
-        values = [as_seconds(cell) if ":" in cell else as_number(cell, mark) for cell in cells]
-        return cls(cells, mark, np.array(values))
+        values = as_numbers(cells, mark)
+        for row in np.flatnonzero(np.isnan(values)).tolist():
+            values[row] = as_seconds(cells[row])
+        return cls(cells, mark, values)
 
     def at(self, rows: slice) -> "_Column":
         return _Column(self.cells[rows], self.mark, self._read[rows])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.files.cells import DURATION, TIMESTAMP, as_number, folded, quoted
+from experiments.files.cells import DURATION, TIMESTAMP, as_number, as_numbers, folded, quoted
 from jaxsim.core.errors import InputError, unknown
 
 _JOINT = "\0"  # between the cells of a stored row; no text holds it
@@ -141,7 +141,7 @@ class Table:
         """Return [rows, columns]. An empty cell of an `optional` column is NaN."""
         every = list(map(self.cells, columns))
         mark = self.decimal or self._decimal_mark(columns, every)
-        values = np.array([[as_number(cell, mark) for cell in cells] for cells in every])
+        values = np.array([as_numbers(cells, mark) for cells in every])
         for column, cells, own in zip(columns, every, values, strict=True):
             wrong = np.isnan(own) & (np.array(cells, object) != "" if column in optional else True)
             if wrong.any():

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 from experiments import fit
+from experiments.files.cells import as_number, as_numbers
 from experiments.files.layout import Format, read_table
 from jaxsim import InputError
 
@@ -117,3 +119,11 @@ def test_a_file_over_the_limit_is_refused(tmp_path):
         file.truncate(100 * 10**6 + 1)
     with pytest.raises(InputError, match="over the limit of 100 MB"):
         read_table(tmp_path / "large.csv")
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_a_column_is_read_as_its_cells_are(mark):
+    rng = np.random.default_rng(0)
+    for _ in range(3000):
+        cells = ["".join(rng.choice(list("01999.,e-_"), rng.integers(6))) for _ in range(2)]
+        np.testing.assert_equal(as_numbers(cells, mark), [as_number(cell, mark) for cell in cells])

@@ -54,6 +54,12 @@ def as_numbers(cells: list[str], mark: str) -> NDArray[np.float64]:
     return np.array([as_number(cell, mark) for cell in cells])
 
 
+def only_mark(cell: str) -> str | None:
+    """Return the decimal mark of a cell that is a number with only one of the two."""
+    marks = [mark for mark in ".," if not math.isnan(as_number(cell, mark))]
+    return marks[0] if len(marks) == 1 else None
+
+
 def as_seconds(cell: str) -> float:
     """Return the length of a duration such as 26:05:00 or 1 day, 2:05:00, or NaN."""
     if not (match := DURATION.fullmatch(cell)):

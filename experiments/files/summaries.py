@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.files.cells import as_number, as_numbers, as_seconds, is_value, quoted
+from experiments.files.cells import as_numbers, as_seconds, is_value, only_mark, quoted
 from experiments.files.table import Table
 
 _WORDS = (
@@ -236,8 +236,8 @@ class _Finder:
 
 def _likely_mark(every: list[list[str]], separator: str | None) -> str:
     for cell in (cell for cells in every for cell in cells[:_SAMPLE]):
-        if math.isnan(point := as_number(cell, ".")) != math.isnan(as_number(cell, ",")):
-            return "," if math.isnan(point) else "."
+        if mark := only_mark(cell):
+            return mark
     return "," if separator == ";" else "."
 
 

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.files.cells import DURATION, TIMESTAMP, as_number, as_numbers, folded, quoted
+from experiments.files.cells import (
+    DURATION,
+    TIMESTAMP,
+    as_number,
+    as_numbers,
+    folded,
+    only_mark,
+    quoted,
+)
 from jaxsim.core.errors import InputError, unknown
 
 _JOINT = "\0"  # between the cells of a stored row; no text holds it
@@ -171,11 +179,10 @@ class Table:
                 if cell.isdigit():
                     whole = True
                     continue
-                point, comma = as_number(cell, "."), as_number(cell, ",")
-                if math.isnan(point) != math.isnan(comma):
-                    return "," if math.isnan(point) else "."
-                if point < comma or comma < point:
-                    either = either or (index, column, cell)
+                if only := only_mark(cell):
+                    return only
+                if either is None and abs(as_number(cell, ".") - as_number(cell, ",")) > 0:
+                    either = index, column, cell
         if either is None:
             return "."
         # Only numbers like 1.234 are left. Whole ones among them suggest a mark of thousands.

@@ -116,21 +116,18 @@ def _between_numbers(
 
 def _failed(table: Table, column: int, option: str) -> tuple[NDArray[np.bool_], list[str]]:
     cells, heading = table.cells(column), table.heading(column)
-    meanings, by_state = status.read(cells)
-    if (wrong := np.array([cell not in meanings for cell in cells])).any():
+    codes = status.read(cells)
+    if (wrong := np.array([cell not in codes.meanings for cell in cells])).any():
         seen = ", ".join(map(repr, list(dict.fromkeys(cells))[:5]))
         whole = f"the column has {seen}, so recode it"
         raise table.fault(wrong, column, f"is not {status.FORMS}", "write one of those", whole)
-    flags = np.array([meanings[cell] for cell in cells])
-    if by_state:
-        return flags, []
     meant, other = ("a failure", "censored") if option == "failed" else ("censored", "failed")
     warning = (
         f"Warning: 1 or yes in {heading!r} was read as {meant}, but the heading says the opposite: "
         f"to reverse it, give it as --{other}."
     )
-    opposite = status.says_failed(heading) == (option == "censored")
-    return flags == (option == "failed"), [warning] * opposite
+    opposite = not codes.by_state and status.says_failed(heading) == (option == "censored")
+    return codes.failed(cells, option), [warning] * opposite
 
 
 def from_arrays(given: dict[str, Any], unit: str | None) -> Read:
@@ -147,11 +144,10 @@ def from_arrays(given: dict[str, Any], unit: str | None) -> Read:
     values = {k: _floats(k, own, unit) for k, own in series.items() if k not in _FLAGS}
     for option in series.keys() & _FLAGS:
         cells = list(map(str, series[option]))
-        meanings, by_state = status.read(cells)
-        if len(meanings) < len(set(cells)):
+        codes = status.read(cells)
+        if len(codes.meanings) < len(set(cells)):
             raise InputError(f"{option}: give values that are true or false, as {status.FORMS}")
-        flags = np.array([meanings[cell] for cell in cells], bool)
-        values["failed"] = flags == (by_state or option == "failed")
+        values["failed"] = codes.failed(cells, option)
 
     def blame(wrong: NDArray[np.bool_], option: str, problem: str, remedy: str) -> InputError:
         first, name = int(wrong.argmax()), "times" if option == "time" else option

@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from experiments.files.cells import folded
 
 _YES = re.compile(r"1([.,]0+)?|y(es)?|t(rue)?|ja?|wahr|oui|vrai|s[ií]")
@@ -25,6 +28,11 @@ class Reading(NamedTuple):
 
     meanings: dict[str, bool]
     by_state: bool  # True then means a failure, whatever the option; otherwise it means "yes"
+
+    def failed(self, cells: Iterable[str], option: str) -> NDArray[np.bool_]:
+        """Return which cells mark a failure, in the column of `failed` or of `censored`."""
+        flags = np.array([self.meanings[cell] for cell in cells], bool)
+        return flags == (self.by_state or option == "failed")
 
 
 def read(cells: Iterable[str]) -> Reading:

@@ -122,6 +122,13 @@ class Induction:
             rows.append(choices[(costs <= later * (1 + 1e-12)).argmax(0), places])
         return np.array(rows[::-1])
 
+    @cached_property
+    def _best_value(self) -> dict[str, float]:
+        return self._value(self._best_rule)
+
+    def _is_optimal(self, value: dict[str, float]) -> bool:
+        return value[COST] <= self._best_value[COST] * (1 + 1e-9)
+
     def _best_levels(self, levels: Array) -> tuple[Array, bool]:
         """Return the cheapest order-up-to policy found, and whether every one was tried.
 
@@ -154,15 +161,15 @@ class Induction:
         ).T
         orders = np.where(positions <= points[:, None], tops[:, None] - positions, 0)
         possible = self.sizes is None or np.isin(orders, self.sizes).all()
-        if not possible or self._value(orders)[COST] > self._value(rule)[COST] * (1 + 1e-9):
+        if not possible or not self._is_optimal(self._value(orders)):
             return None
         return {"s": [point for point, _ in pairs], "S": [top for _, top in pairs]}
 
     def _optimum(self, allowed: Array) -> Solution:
-        (levels, all_tried), best = self._best_levels(allowed), self._value(self._best_rule)
+        levels, all_tried = self._best_levels(allowed)
         own = self._value(self._up_to(levels))
         note = "Exact: the optimum over all policies, by backward induction."
-        if own[COST] <= best[COST] * (1 + 1e-9):
+        if self._is_optimal(own):
             return Solution(levels, own, f"{note} These levels attain it.")
         note += (
             f" Order-up-to levels do not attain it: the best{'' if all_tried else ' found'} are "
@@ -180,7 +187,7 @@ class Induction:
                 ", ".join("none" if x is None else str(x) for x in own) for own in pairs.values()
             )
             shown = dict(zip(("s (order at or below)", "S (order up to)"), texts, strict=True))
-        return Solution(levels, best, note, details, shown=shown)
+        return Solution(levels, self._best_value, note, details, shown=shown)
 
     def _of_pair(self, point: Any, level: Any) -> dict[str, float]:
         orders = np.where(self._positions <= point, int(level) - self._positions, 0)
@@ -194,10 +201,7 @@ class Induction:
         search, pairs = Search(space, scores, lambda x: np.full(len(x), work)), self._as_pairs()
         starts = [pair for pair in zip(*(pairs or {}).values(), strict=True) if None not in pair]
         peak = search.enumerated() or search.climbed(np.array([space.typical(), *starts]))
-        best, free = (
-            peak.solution(self._of_pair(*peak.decision)),
-            self._value(self._best_rule)[COST],
-        )
+        best, free = peak.solution(self._of_pair(*peak.decision)), self._best_value[COST]
         return best._replace(
             note=f"{best.note} A policy that may change by period costs {free:.7g}."
         )
@@ -235,7 +239,7 @@ class Induction:
         def optimum() -> Solution:
             table = self._as_table(self._best_rule)
             own = self._value(self._of_table(table))
-            if own[COST] <= self._value(self._best_rule)[COST] * (1 + 1e-9):
+            if self._is_optimal(own):
                 return Solution(table, own, "Exact, by backward induction.")
             note = (
                 "The optimum orders at a deeper backlog than the table has, so this is cut short."

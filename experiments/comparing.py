@@ -125,9 +125,7 @@ def compare(
 
         comparison = Comparison(manifest, outcomes, models)
         if folder:
-            from experiments.reports.comparison import (
-                comparison_page,
-            )  # Matplotlib is slow to import
+            from experiments.reports.comparison import comparison_page  # it imports slowly
 
             write_tables(folder, comparison)
             folder.write("report.html", comparison_page(comparison, memory))

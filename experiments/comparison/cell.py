@@ -153,10 +153,8 @@ class _Group:
         part, index = self.at(row)
         if row in self.known or not self.known:
             return part.value.at(index)
-        [(anchor, known)], samples = (
-            self.known.items(),
-            self._scores.samples(part.problem.objective.name),
-        )
+        [(anchor, known)] = self.known.items()
+        samples = self._scores.samples(part.problem.objective.name)
         level, change = known.value.at(0), Estimate.of(samples[row] - samples[anchor])
         mean, error = level.mean + change.mean, np.hypot(level.half_width, change.half_width)
         return Estimate(mean, mean - error, mean + error)

@@ -89,9 +89,7 @@ class Estimator:
         pivot = float(np.exp(np.average(np.log(self._times), weights=self._counts)))
         quick, whole = (Likelihood(family, terms, pivot) for terms in (self._grouped, self._terms))
         best, axes = self._maximum(quick)
-        if sum(len(part.counts) for part in self._grouped) < sum(
-            len(p.counts) for p in self._terms
-        ):
+        if self._grouped.rows < self._terms.rows:
             slopes = [(whole(best + axis / 20) - whole(best - axis / 20)) * 10 for axis in axes]
             exactly = best + slopes @ axes  # one step of Newton's method, on the data as given
         else:

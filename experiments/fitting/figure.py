@@ -18,9 +18,9 @@ def figure_of(fits: Sequence[Fit], curve: Curve, label: str) -> Figure:
     left, right = figure.subplots(1, 2)
     exact = bool((curve.lows == curve.highs).all())
     data = f"data ({'Kaplan–Meier' if exact else 'Turnbull'})"
-    survival = curve.survival * (1 - fits[0].distribution.cdf(curve.first_entry))
-    before = np.append(1 - fits[0].distribution.cdf(curve.first_entry), survival)
-
+    entering = 1 - fits[0].distribution.cdf(curve.first_entry)
+    survival = curve.survival * entering
+    before = np.append(entering, survival)
     grid = np.linspace(0, curve.longest, _MOST_POINTS)
     heights = before[np.searchsorted((curve.lows + curve.highs) / 2, grid, "right")]
     left.step(grid, heights, where="post", color="black", label=data)
@@ -34,10 +34,8 @@ def figure_of(fits: Sequence[Fit], curve: Curve, label: str) -> Figure:
     limits = right.get_ylim()
     wide = np.geomspace(curve.highs[0] / 1.5, curve.longest * 1.5, 200)
     for rank, fit in enumerate(fits):
-        name, dashes = (
-            f"{fit.distribution.to_dict()['dist']}, AIC {fit.aic:.1f}",
-            "--" if rank else "-",
-        )
+        name = f"{fit.distribution.to_dict()['dist']}, AIC {fit.aic:.1f}"
+        dashes = "--" if rank else "-"
         left.plot(grid, 1 - fit.distribution.cdf(grid), dashes, label=name)
         right.plot(wide, _paper(fit.distribution.cdf(wide)), dashes)
 

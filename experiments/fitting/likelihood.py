@@ -39,6 +39,10 @@ class Terms(NamedTuple):
             counted(log.entry > 0, log.entry),
         )
 
+    @property
+    def rows(self) -> int:
+        return sum(len(part.counts) for part in self)
+
     def grouped(self, knots: Floats) -> "Terms":
         """Merge near neighbours, so that a long log is searched quickly.
 

@@ -96,10 +96,8 @@ def sensitivity(result: Evaluation, **options: Any) -> NDArray[Any]:
     near = Neighbourhood.of(result.problem, result.decisions[0])
     if not near.along:
         raise InputError("no coordinate of this decision can change, so there is nothing to plot")
-    scores, metrics = (
-        Scores.of(near.problem, near.decisions, **options),
-        shown_metrics(near.problem),
-    )
+    scores = Scores.of(near.problem, near.decisions, **options)
+    metrics = shown_metrics(near.problem)
     across = max(1, 3 // len(metrics)) if len(near.along) > 1 else 1
     shape = -(-len(near.along) // across), across * len(metrics)
     size = style.PANEL[0] * shape[1], style.PANEL[1] * shape[0]

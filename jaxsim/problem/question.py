@@ -53,10 +53,8 @@ def posed(problem: Problem, objective: Objective, constraints: tuple[Constraint,
     exact, length, same = problem.exact, problem.length, objective.name == problem.objective.name
     if exact is not None:
         values = _Values(exact, problem.objective.name, objective.name)
-        transient, quick_values = (
-            exact.transient if same else None,
-            exact.quick or exact.quick_values,
-        )
+        transient = exact.transient if same else None
+        quick_values = exact.quick or exact.quick_values
         exact = Exact(values, quick=False, transient=transient, quick_values=quick_values)
     if isinstance(length, SteadyState) and not same:
         length = replace(length, rare_events=None)

@@ -179,15 +179,11 @@ class Inventory(Model):
 
     def problem(self) -> Problem:
         process, (space, levels) = self._process(), self._space()
-        demand, policy = (
-            Demand(self.demand, process),
-            order_up_to if levels is not None else reorder_point,
-        )
+        demand = Demand(self.demand, process)
+        policy = order_up_to if levels is not None else reorder_point
         known: dict[str, Any] = {"action_names": tuple(f"order {n}" for n in process.orders)}
         if self.horizon is None:
-            longest = (
-                (self.capacity - self._least_point) if levels is None else 1
-            )  # units of a cycle
+            longest = self.capacity - self._least_point if levels is None else 1  # units of a cycle
             cycle = math.ceil(longest / 2 / self.demand.mean)
             emptying = math.ceil(max(0, self.initial_stock) / self.demand.mean)
             warmup = 20 * (cycle + process.lead_time + 1) + 2 * emptying

@@ -39,6 +39,16 @@ def interface():
     return found
 
 
+def json_keys(printed, path=""):
+    """The path of every key in a command's JSON. The entries of a list share theirs."""
+    if isinstance(printed, list):
+        return {key for entry in printed for key in json_keys(entry, path)}
+    if not isinstance(printed, dict):
+        return set()
+    inner = (json_keys(value, f"{path}{key}.") for key, value in printed.items())
+    return {path + key for key in printed}.union(*inner)
+
+
 if __name__ == "__main__":
     lines = (f" {json.dumps(name)}: {json.dumps(names)}" for name, names in interface().items())
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -13,13 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.generator import fold_in
-from jaxsim.engine import lanes
 from jaxsim.engine.batch import Engine
-from jaxsim.engine.evaluator import Progress
-from jaxsim.engine.layout import Batch, usual_batch
-from jaxsim.engine.replication import Replicator
+from jaxsim.engine.evaluator import Batch, Progress
+from jaxsim.engine.replication import Outcome, Replicator
 from jaxsim.engine.windows import Windows
-from jaxsim.problem import Effort, Plan, Problem, Simulator, Sums
+from jaxsim.problem import Effort, Plan, Problem
 from learners import pace
 from learners.answer import Answer
 from learners.errors import outside_the_learner
@@ -74,6 +72,11 @@ class Job:
     @property
     def effort(self) -> Effort:
         return self._engine.effort
+
+    @property
+    def breadth(self) -> int:
+        """The factor on a default number of lanes that would otherwise leave an accelerator idle."""
+        return self._engine.breadth
 
     @property
     def usual_budget(self) -> int:
@@ -222,11 +225,25 @@ class Job:
         """Return a pure replication, for a learner that compiles it into a loop and then pays."""
         return self._engine.replicator(decisions)
 
-    def advance(
-        self, simulator: Simulator, states: Any, keys: Array, blocks: range
-    ) -> tuple[Any, Sums]:
-        """Run lanes that carry a learner through `blocks`. The caller pays for their epochs."""
-        return lanes.advance(simulator, states, keys, blocks)
+    def advance(self, problem: Problem, states: Any, keys: Array, stage: int) -> Outcome:
+        """Run lanes that carry a learner through a stage of their training, on its own streams.
+
+        The caller pays for their epochs.
+
+        Args:
+            problem: has nothing to decide, and the length of the stage.
+            states: with leaves [lanes, …]. The outcome's leaves have that first axis too.
+        """
+        engine = replace(self._engine, problem=problem, duration=None, warmup=None, share=1.0)
+        outcome = engine.run(
+            np.empty((len(keys), 1, 0)),
+            keys,
+            range(stage, stage + 1),
+            "everything",
+            states=jax.tree.map(lambda leaf: leaf[:, None, None], states),
+            keep_state=True,
+        )
+        return jax.tree.map(lambda leaf: leaf[:, 0, 0], outcome)
 
     def record(self, decisions: ArrayLike) -> None:
         """Log each run's present recommendation, at most a few dozen times over the budget."""
@@ -245,10 +262,11 @@ class Job:
 
         Batches of its candidates, and of multiples of its replications, waste nothing.
         """
+        with outside_the_learner():
+            schedule = self._engine.schedule(self.problem.space.middle()[None])
+            usual = self._engine.evaluator.usual_batch(schedule, candidates, replications)
         if not self.vectorised:
-            return self, Batch(1, candidates, 1)
-        wider = 4 if self._engine.hardware.accelerator else 1  # its cost is per call, not per lane
-        usual = usual_batch(self.problem, candidates, wider * replications)
+            return self, usual
         return replace(self, _engine=replace(self._engine, usual=usual)), usual
 
     def affordable(self, budget: int, candidates: int) -> int:

@@ -52,13 +52,13 @@ def affordable_share(engine: Engine) -> float:
     """Return the share of a replication's length at which the default budget takes seconds."""
     if engine.problem.effort.budget or not isinstance(engine.problem.length, SteadyState):
         return 1.0
-    share = engine.hardware.breadth * work.SECONDS / (engine.budget * engine.seconds_each())
+    share = engine.breadth * work.SECONDS / (engine.budget * engine.seconds_each())
     return 1.0 if share > 0.5 else max(_LEAST_SHARE, share)
 
 
 def announce(engine: Engine, replications: float, scored: int) -> None:
     """Log how long so many replications will take, with `scored` decisions, if that is long."""
-    if not engine.evaluator.vectorised or engine.hardware.accelerator:
+    if not engine.evaluator.vectorised or engine.breadth > 1:
         return
     each, alone = _seconds(engine)
     seconds = replications * each + scored * engine.effort.replications * alone
@@ -113,8 +113,8 @@ def _seconds(engine: Engine) -> tuple[float, float]:
     A compiled simulator's time is estimated, and a plain function is timed.
     """
     if engine.evaluator.vectorised:
-        each = engine.seconds_each() / engine.hardware.breadth
-        alone = engine.seconds_each(alone=True) / engine.hardware.breadth
+        each = engine.seconds_each() / engine.breadth
+        alone = engine.seconds_each(alone=True) / engine.breadth
         return each, min(max(each, alone), _MOST_SLOWDOWN_ALONE * each)
     decision, keys = engine.problem.space.typical()[None, None], root_key(0, Purpose.SEARCH)[None]
     engine.sample(decision, keys, range(1))  # a first call may load or compile something

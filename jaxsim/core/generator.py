@@ -1,11 +1,14 @@
 """The counter-based generator behind every random number, written so that it fuses."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxsim.core.pytree import Pytree, static
 
 GENERATOR = "threefry2x32"
 
@@ -32,13 +35,18 @@ def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 
 def threefry_words(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
     """Apply Threefry-2x32 to a key that is given as its two words."""
+    return threefry_rounds(first, second, 0, counter)
+
+
+def threefry_rounds(first: Any, second: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """Encrypt the two words x and y. Any type with the operators of 32-bit words will do."""
     schedule = (first, second, first ^ second ^ 0x1BD11BDA)
-    x, y = first, second + counter
+    x, y = first + x, second + y
     for group in range(1, 6):
         for rotation in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             x = x + y
             y = ((y << rotation) | (y >> (32 - rotation))) ^ x
-        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + group
+        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
     return x, y
 
 
@@ -58,3 +66,26 @@ def uniforms(key: Array, *shape: int) -> Array:
     """Draw an array of uniforms. `jax.random` takes seconds to compile one with a short axis."""
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return as_uniform(threefry(key, counters)[0])
+
+
+class _KeyData(Pytree):
+    """An array of keys as plain integers, which NumPy and the kernel can hold."""
+
+    words: Any
+    generator: Any = static()
+
+
+def without_keys(tree: Any) -> Any:
+    def plain(leaf: Any) -> Any:
+        if not jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            return leaf
+        return _KeyData(words=jax.random.key_data(leaf), generator=jax.random.key_impl(leaf))
+
+    return jax.tree.map(plain, tree)
+
+
+def with_keys(tree: Any) -> Any:
+    def typed(x: Any) -> Any:
+        return jax.random.wrap_key_data(x.words, impl=x.generator) if isinstance(x, _KeyData) else x
+
+    return jax.tree.map(typed, tree, is_leaf=lambda x: isinstance(x, _KeyData))

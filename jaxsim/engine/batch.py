@@ -1,6 +1,7 @@
 """The engine: candidates × replications of one problem, by whichever evaluator runs it."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
+from jaxsim.core.errors import InputError, unknown
 from jaxsim.engine import hardware, work
 from jaxsim.engine.compiled import CompiledEvaluator
-from jaxsim.engine.evaluator import Evaluator, Output, Progress, Request, samples_of
+from jaxsim.engine.evaluator import Backend, Batch, Evaluator, Output, Progress, Ran, Request, samples_of
 from jaxsim.engine.function import FunctionEvaluator
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.layout import Batch, coarsened
-from jaxsim.engine.replication import Outcome, Replicator
+from jaxsim.core.generator import without_keys
+from jaxsim.engine.replication import Outcome, Replicator, Target
 from jaxsim.engine.schedule import Schedule, schedule
+from jaxsim.engine.xla.layout import coarsened
 from jaxsim.problem import Effort, Horizon, PlainFunction, Problem, Ratio, SteadyState
 from jaxsim.random.stream import Purpose, root_key
 
@@ -32,36 +35,44 @@ class Engine:
     duration: float | None = None
     warmup: float | None = None
     memory: int | None = None  # bytes for simulations in flight; by default the hardware's
+    backend: Backend = "auto"
     hardware: Hardware = field(default_factory=lambda: hardware.local())
     share: float = 1.0  # the share of a steady-state duration and warm-up that is run
     usual: Batch | None = None  # the one layout of all batches whose sizes vary
+    lanes_run: Counter[Ran] = field(default_factory=Counter, compare=False)  # copies share it
 
     @cached_property
     def evaluator(self) -> Evaluator:
         if isinstance(self.problem.simulator, PlainFunction):
             return FunctionEvaluator(self.problem.simulator.function, self.problem)
-        return CompiledEvaluator(self.problem, self.hardware, self.memory or self.hardware.memory)
+        return CompiledEvaluator(self.problem, self.hardware, self.memory, self.backend)
+
+    @property
+    def backend_details(self) -> dict[str, str]:
+        """Which back end has run the most lanes and why, for a result; nothing if none has run."""
+        return next((ran.to_dict() for ran, _ in self.lanes_run.most_common(1)), {})
 
     @property
     def effort(self) -> Effort:
         """The problem's effort, scaled up to fill an accelerator if one can run it."""
-        return self.problem.effort.widened(self._breadth)
+        return self.problem.effort.widened(self.breadth)
 
     @cached_property
     def budget(self) -> int:
         """The replications of a default search: as declared, or as many as a few seconds allow."""
         if self.problem.effort.budget or not self.evaluator.vectorised:
-            return self._breadth * self.problem.budget
-        return self._breadth * work.default_budget(self.problem, self.seconds_each())
+            return self.breadth * self.problem.budget
+        return self.breadth * work.default_budget(self.problem, self.seconds_each())
 
     @property
-    def _breadth(self) -> int:
-        return self.hardware.breadth if self.evaluator.vectorised else 1
+    def breadth(self) -> int:
+        """The factor on default sizes. They fill an accelerator only where all work goes to it."""
+        return self.hardware.breadth if self.evaluator.vectorised and self.backend == "xla" else 1
 
     def seconds_each(self, *, alone: bool = False) -> float:
         """Estimate a replication's time on two cores: in a search, or for one decision `alone`."""
         typical = self.problem.space.middle()[None]
-        self.evaluator.result_bytes(self.schedule(typical).block)  # explains a faulty model
+        self.evaluator.result_bytes(self.schedule(typical))  # explains a faulty model
         return work.seconds_each(self.problem, self.steps(typical), alone=alone)
 
     def schedule(self, decisions: NDArray[Any]) -> Schedule:
@@ -108,10 +119,10 @@ class Engine:
         per = 1 if isinstance(length, Horizon) else self.share * (self.duration or length.duration)
         return objective.largest_event / per
 
-    def replicator(self, decisions: NDArray[Any], fixed: bool = False) -> Replicator:
+    def replicator(self, decisions: NDArray[Any], target: Target = Target.CPU) -> Replicator:
         """Return one replication as a pure function, with a warm-up for all of `decisions`."""
         block, length, _ = self.schedule(decisions)
-        return Replicator(simulator=self.problem.runnable, length=length, block=block, fixed=fixed)
+        return Replicator(simulator=self.problem.runnable, length=length, block=block, target=target)
 
     def run(
         self,
@@ -122,6 +133,10 @@ class Engine:
         progress: Progress | None = None,
         counted: ArrayLike | None = None,
         varying: bool = False,
+        *,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        states: Any = None,
+        keep_state: bool = False,
     ) -> Outcome:
         """Simulate a batch. Every leaf of the result is [groups, candidates, replications, …].
 
@@ -132,9 +147,35 @@ class Engine:
             counted: shape [groups]. The candidates after so many are padding.
             varying: whether batches of many other sizes will follow, so that few compiled shapes
                 matter more than the best fit.
+            parameters: values that differ by candidate, [groups, candidates, …], by the name of a
+                field of the simulator, such as "plant.capacity".
+            states: those of an earlier outcome to go on from, or any with the same first axes.
+            keep_state: whether the outcome should have the last states.
         """
         request = self._request(decisions, keys, replications, output, counted, varying)
-        return self.evaluator.run(request, progress)
+        request = request._replace(
+            parameters=self._by_leaf(parameters, request.batch) if parameters else {},
+            states=jax.tree.map(np.asarray, without_keys(states)),
+            keeps_state=keep_state,
+        )
+        outcome, ran = self.evaluator.run(request, progress)
+        self.lanes_run[ran] += int(request.counted.sum()) * len(replications)
+        return outcome
+
+    def _by_leaf(self, parameters: Mapping[str, ArrayLike], batch: Batch) -> dict[int, Any]:
+        """Return parameters by their places among the leaves of the simulator that is run."""
+        # A wrapper's own leaves follow those of its inner simulator.
+        paths, leaves = zip(*jax.tree.leaves_with_path(self.problem.simulator), strict=True)
+        names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+        found = {}
+        for name, values in parameters.items():
+            if name not in names:
+                raise unknown("parameter", name, names)
+            like = jax.typeof(leaves[place := names.index(name)])
+            if np.shape(values) != (shape := (*batch[:2], *like.shape)):
+                raise InputError(f"{name}: give the shape {shape}, not {np.shape(values)}")
+            found[place] = np.asarray(values).astype(like.dtype, casting="same_kind")
+        return found
 
     def compile(self, decisions: NDArray[Any], replications: range, output: Output) -> None:
         """Compile what `run` needs for candidates [N, D] on common random numbers."""
@@ -155,7 +196,8 @@ class Engine:
         output, plan = output or (self.problem.objective.name,), self.schedule(decisions)
         shape = Batch(len(decisions), decisions.shape[1], len(replications))
         shape = (self.usual or coarsened(shape)) if varying else shape
-        return Request(decisions, keys, replications, counts, output, plan, shape)
+        words = np.asarray(jax.random.key_data(keys))
+        return Request(decisions, words, replications, counts, output, plan, shape, {}, None, False)
 
     def measure(
         self,

@@ -1,37 +1,35 @@
-"""The evaluator of compiled simulators: a batch of any size, as calls under a memory cap."""
+"""The evaluator of simulators in JAX, which gives each request to the kernel or to XLA."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxsim.core.errors import InputError, unknown
-from jaxsim.core.generator import GENERATOR
-from jaxsim.engine.calls import Call, Calls, Indices
-from jaxsim.engine.evaluator import ADVICE, Progress, Request, raise_faults
+from jaxsim.core.generator import without_keys
+from jaxsim.engine.evaluator import ADVICE, Backend, Batch, Progress, Ran, Request, raise_faults
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.layout import Batch, choose_layout
-from jaxsim.engine.replication import Outcome, draw_block, replicate
-from jaxsim.engine.schedule import Length
-from jaxsim.engine.tiles import run_call
-from jaxsim.problem import Problem, Simulator
-from jaxsim.random.stream import Stream
+from jaxsim.engine.kernel import MOST_LANES, OnKernel, shares_decisions
+from jaxsim.engine.lane import Arguments, Form, Lane, Own, example_of, traced
+from jaxsim.engine.replication import Outcome
+from jaxsim.engine.schedule import Schedule
+from jaxsim.engine.xla import layout
+from jaxsim.engine.xla.backend import OnXLA
+from jaxsim.kernel import Unsupported
+from jaxsim.problem import Problem
 
-T = TypeVar("T")
-
-_QUEUED = 3
+_FEWEST_CANDIDATES = 16  # of a search's batch, below which its generations would be too small
 
 
 @dataclass
 class CompiledEvaluator:
     problem: Problem
     hardware: Hardware
-    memory: int  # bytes for simulations in flight
+    memory: int | None  # bytes for simulations in flight; by default the hardware's
+    backend: Backend
 
     vectorised = True
     remedy_for_no_spread = (
@@ -39,18 +37,37 @@ class CompiledEvaluator:
         "random"
     )
 
-    def result_bytes(self, block: int) -> int:
-        return _bytes(self._shapes(block)[1])
+    @cached_property
+    def _simulator(self) -> Any:
+        return without_keys(self.problem.runnable)
 
-    def _shapes(self, block: int) -> tuple[Any, Outcome]:
-        space = self.problem.space
-        decision = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
-        try:  # this is the first trace of a simulator, so its mistakes show here
-            shapes = _probe.eval_shape(self.problem.runnable, decision, block)
-        except Exception as error:
-            error.add_note(f"{ADVICE}.")
-            raise
-        metrics = shapes[1].metrics
+    @cached_property
+    def _lanes(self) -> dict[Any, Lane]:
+        """A search's requests are of few kinds, and these spare each a look at every leaf."""
+        return {}
+
+    def _lane(self, schedule: Schedule, request: Request | None = None) -> Lane:
+        """Return the traced lane of a request, or of any plain one with this schedule."""
+        problem, (block, length, own_warmup) = self.problem, schedule
+        parameters, states = (dict(request.parameters), request.states) if request else ({}, None)
+        own = Own(
+            None if own_warmup is None else np.int32(0),
+            jax.tree.map(lambda x: example_of(x, 2), parameters),
+            jax.tree.map(lambda x: example_of(x, 3), states),
+        )
+        options = (request.output == "gradient", request.keeps_state) if request else (False, False)
+        form = Form(block, problem.objective.name, *options)
+        leaves, structure = jax.tree.flatten(own)
+        kind = form, length.ends is None, structure, *((x.shape, x.dtype) for x in leaves)
+        if kind not in self._lanes:
+            decision, zero = np.empty(problem.space.dimension, problem.space.dtype), np.uint32(0)
+            example = Arguments(self._simulator, length, decision, np.empty(2, np.uint32), zero, zero, own)
+            lane = traced(example, form, problem.simulator)
+            self._check_names(lane.shapes.metrics)
+            self._lanes[kind] = lane
+        return self._lanes[kind]
+
+    def _check_names(self, metrics: dict[str, Any]) -> None:
         scalars = [name for name, m in metrics.items() if jax.tree.leaves(m)[0].size == 1]
         for name in (self.problem.objective.name, *(c.metric for c in self.problem.constraints)):
             if name not in metrics:
@@ -60,94 +77,57 @@ class CompiledEvaluator:
             if name not in scalars:
                 one = "".join(f'"{name}[{row}]", or ' for row in self.problem.rows.names[:1])
                 raise InputError(f"{name} has several values: use {one}one of {', '.join(scalars)}")
-        return shapes
+
+    def result_bytes(self, schedule: Schedule) -> int:
+        return self._lane(schedule).result_bytes
+
+    def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
+        """The shape is the same for both back ends of a CPU, so that both make the same search."""
+        if self.backend == "xla" and self.hardware.accelerator:  # its cost is by call, not by lane
+            return layout.usual_batch(self.problem, candidates, 4 * replications)
+        lanes = candidates * replications
+        try:
+            whole_tiles = lanes >= 4 * MOST_LANES and shares_decisions(self._lane(schedule))
+        except Unsupported:
+            whole_tiles = False
+        if whole_tiles:
+            replications = MOST_LANES * max(1, replications // MOST_LANES)
+            candidates = max(_FEWEST_CANDIDATES, lanes // replications)
+        return layout.usual_batch(self.problem, candidates, replications)
+
+    def _backend_for(self, request: Request) -> tuple[OnKernel | OnXLA, Ran]:
+        """Return the fastest back end that can run a request, or the one that was asked for."""
+        lane, problem, hardware, reason = self._lane(request.schedule, request), self.problem, self.hardware, ""
+        for name in set(request.output) - lane.shapes.metrics.keys() if isinstance(request.output, tuple) else ():
+            raise unknown("metric", name, lane.shapes.metrics)
+        if self.backend != "xla":
+            hardware = hardware.for_lanes(math.prod(request.batch))
+            if self.backend == "auto" and hardware.accelerator:
+                reason = "the batch is wide enough for the accelerator"
+            elif self.backend == "auto" and hardware.devices and not request.is_plain and layout.is_wide(problem, request.batch):
+                reason = "the model's own layout for many candidates is faster"
+            else:
+                memory = self.memory or hardware.cpu.memory
+                try:
+                    return OnKernel(self._simulator, lane, request, memory), Ran("kernel")
+                except Unsupported as lack:
+                    reason = str(lack)
+        hardware = hardware if hardware.devices else self.hardware
+        on_xla = OnXLA(problem, lane, request, hardware, self.memory or hardware.memory)
+        return on_xla, Ran("xla", reason)
 
     def compile(self, request: Request) -> None:
-        _, arguments = next(self._calls(request)[2])
-        run_call.lower(**arguments).compile()
+        self._backend_for(request)[0].compile()
 
-    def run(self, request: Request, progress: Progress | None) -> Outcome:
-        live, plan, calls = self._calls(request)
-        running = ((call, run_call(**arguments)) for call, arguments in calls)
-        outcome = jax.tree.map(plan.arrange, _collect(_ahead(running), plan.rows, progress))
-        raise_faults(outcome, request.decisions[live])
-        if len(live) == (groups := len(request.decisions)):
-            return outcome
-        stand_ins = np.searchsorted(live[:-1], np.arange(groups))  # for a live group, itself
-        return jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
-
-    def _calls(self, request: Request) -> tuple[Indices, Calls, Iterator[tuple[Call, Any]]]:
-        """Return the groups that are run, their calls, and each call with its arguments."""
-        decisions, keys, replications, counted, output, schedule, shape = request
-        block, length, own_warmup = schedule
-        held, returned = self._shapes(block)
-        for name in set(output) - returned.metrics.keys() if isinstance(output, tuple) else ():
-            raise unknown("metric", name, returned.metrics)
-        lanes = self.memory // (2 * _bytes(held) + 4 * _bytes(returned))
-        simulator, layout = choose_layout(self.problem, shape, lanes, self.hardware)
-        # A group of padding alone is skipped. The layout ignores that, so nothing recompiles.
-        live = np.flatnonzero(counted) if counted.any() else np.arange(len(decisions))
-        calls = Calls(Batch(len(live), decisions.shape[1], len(replications)), layout)
-        by_chunk, key_data = decisions[:, calls.chunks], np.asarray(jax.random.key_data(keys))
-        own: Any = np.s_[:, :1] if layout.wide else np.s_[:, :]  # rows that need their decisions
-        if by_chunk.shape[:2] == (1, 1):
-            own = np.s_[:: layout.tiles_per_device, :1]
-
-        def arguments(call: Call) -> tuple[Call, dict[str, Any]]:
-            group, warmup, call_length = live[call.group], None, length
-            if own_warmup is not None:
-                warmup = own_warmup[group[..., None], calls.chunks[call.chunk]]
-                call_length = length._replace(warmup=int(warmup.max()) * length.segment)
-            return call, {
-                "simulator": simulator,
-                "decisions": by_chunk[group[own], call.chunk[own]],
-                "keys": key_data[group],
-                "indices": (replications.start + call.replication).astype(np.uint32),
-                "own_warmup": warmup,
-                "length": call_length,
-                "tiles_used": call.tiles_used,
-                "layout": layout,
-                "block": block,
-                "objective": self.problem.objective.name,
-                "output": output,
-            }
-
-        return live, calls, map(arguments, calls)
-
-
-@partial(jax.jit, static_argnames="block")
-def _probe(simulator: Simulator, decision: Array, block: int) -> tuple[Any, Any]:
-    """Return the arrays that a lane holds and returns. It is only traced, to measure memory."""
-    key = jax.random.key(0, impl=GENERATOR)
-    state = simulator.init(decision, Stream(key))
-    outcome = replicate(simulator, decision, key, None, Length(1, 1, 0), block)
-    return (decision, state, draw_block(simulator, key, block)), outcome
-
-
-def _bytes(shapes: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-
-
-def _ahead(calls: Iterable[T]) -> Iterator[T]:
-    """Keep a few calls queued, so that no device waits for the host or for a slower device."""
-    queue: deque[T] = deque()
-    for call in calls:
-        queue.append(call)
-        if len(queue) > _QUEUED:
-            yield queue.popleft()
-    yield from queue
-
-
-def _collect(parts: Iterable[tuple[Call, Outcome]], rows: int, progress: Progress | None) -> Any:
-    """Fetch the outcomes of all calls to the host, with every leaf as [rows, candidates, …]."""
-    results, done = None, 0
-    for call, part in parts:
-        if results is None:
-            results = jax.tree.map(lambda x: np.empty((rows, *x.shape[2:]), x.dtype), part)
-        kept: Any = ... if call.real.all() else call.real  # a mask would cost a copy
-        for whole, new in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-            whole[call.row[kept]] = np.asarray(new)[kept]
-        done += call.real.sum()
-        if progress:
-            progress(done / rows)
-    return results
+    def run(self, request: Request, progress: Progress | None) -> tuple[Outcome, Ran]:
+        # A group of padding alone is skipped. XLA's layout ignores that, so nothing recompiles.
+        groups, live = len(request.counted), np.flatnonzero(request.counted)
+        skips = 0 < len(live) < groups
+        request = request.of_groups(live) if skips else request
+        backend, ran = self._backend_for(request)
+        outcome = backend.run(progress)
+        raise_faults(outcome, request.decisions)
+        if skips:
+            stand_ins = np.searchsorted(live[:-1], np.arange(groups))  # for a live group, itself
+            outcome = jax.tree.map(lambda leaf: leaf[stand_ins], outcome)
+        return outcome, ran

@@ -22,7 +22,8 @@ from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
 from jaxsim.core.statistics import Estimate
 from jaxsim.engine import diagnostics
 from jaxsim.engine.batch import Engine
-from jaxsim.engine.evaluator import Progress, samples_of
+from jaxsim.engine.evaluator import Backend, Progress, samples_of
+from jaxsim.engine.replication import Target
 from jaxsim.engine.results import Evaluation
 from jaxsim.engine.schedule import Schedule
 from jaxsim.engine.verdicts import verdicts
@@ -45,6 +46,7 @@ def evaluate(
     noise: Literal["shared", "independent"] = "shared",
     memory: Count | None = None,
     progress: Progress | None = None,
+    backend: Backend = "auto",
 ) -> Evaluation:
     """Estimate the objective and the other metrics of each decision by simulation.
 
@@ -63,6 +65,10 @@ def evaluate(
         memory: a cap in bytes on running simulations and on results not yet reduced. By default
             512 MiB, or a quarter of an accelerator's memory.
         progress: a function that is called with the share of the work done.
+        backend: "kernel" compiles each replication into one function for the CPU, and "xla" runs
+            it under `vmap`, on an accelerator if there is one. "auto" takes the faster for each
+            batch. What the kernel cannot run goes to XLA. `details["backend"]` says which ran, and
+            `details["backend_reason"]` why that was XLA.
 
     Returns:
         An `Evaluation`. `value.mean`, `.low` and `.high` have shape [N] and give a 95% confidence
@@ -77,17 +83,17 @@ def evaluate(
     problem = as_problem(model)
     rows = problem.space.only() if decisions is None else problem.space.check(decisions)
     problem.stability.check(rows)
-    engine, memory = _with_room_for_results(Engine(problem, duration, warmup, memory))
+    engine, memory = _with_room_for_results(Engine(problem, duration, warmup, memory, backend))
     count = replications or min(engine.effort.replications, max(2, MAX_SAMPLES // len(rows)))
     if len(rows) * count > MAX_SAMPLES:
         raise InputError(
             f"{len(rows):,} decisions × {count:,} replications is over the limit of "
             f"{MAX_SAMPLES:,}: use fewer replications, or evaluate the decisions in parts"
         )
-    block, length, _ = plan = engine.schedule(rows)
+    _, length, _ = plan = engine.schedule(rows)
     has_halves = isinstance(problem.length, SteadyState) and length.blocks > length.segment
     # Results stand in float32 and, for one metric at a time, in a few float64 copies.
-    at_once = max(1, memory // (8 * count * engine.evaluator.result_bytes(block)))
+    at_once = max(1, memory // (8 * count * engine.evaluator.result_bytes(plan)))
     at_once = 1 << (at_once.bit_length() - 1)
     key = root_key(seed, Purpose.REPORT)
     own_keys = _independent_keys(key, rows) if noise == "independent" else None
@@ -125,7 +131,7 @@ def evaluate(
     doubts = diagnostics.doubts(engine, rows, samples, value, drifts)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
-    details: dict[str, Any] = {"replications": count, "seed": seed}
+    details: dict[str, Any] = {"replications": count, "seed": seed, **engine.backend_details}
     if isinstance(problem.length, SteadyState):
         details["run_length"] = _run_length(problem, plan, denominators)
     return Evaluation(
@@ -151,7 +157,7 @@ def _with_room_for_results(engine: Engine) -> tuple[Engine, int]:
 def compiling(engine: Engine, plans: Sequence[Plan], replications: int) -> Iterator[None]:
     """Compile the evaluation of each plan in another thread, while the block runs.
 
-    It only fills JAX's cache, so a mistake is left for `evaluate` to raise.
+    It only fills the caches, so a mistake is left for `evaluate` to raise.
     """
 
     def compile_(plan: Plan) -> None:
@@ -235,5 +241,5 @@ def simulate(
     largest = np.asarray(space.region[1], space.dtype)[None]
     if isinstance(decision, Mapping):
         decision = jnp.hstack([jnp.asarray(decision[part.name], float) for part in space.parts])
-    replicator = Engine(problem, duration, warmup).replicator(largest, fixed=True)
+    replicator = Engine(problem, duration, warmup).replicator(largest, Target.REVERSE_MODE)
     return replicator(jnp.asarray(decision, space.dtype), key)

@@ -1,16 +1,14 @@
 """The interface between the engine and the evaluators that run its replications."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import SimulationError
 from jaxsim.core.statistics import linearise
-from jaxsim.engine.layout import Batch
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
 from jaxsim.problem import Fault, Ratio, as_flag, show
@@ -24,14 +22,65 @@ Output = tuple[str, ...] | Literal["gradient", "everything"]
 ADVICE = "jaxsim.check(problem) explains the usual mistakes in a simulator of your own"
 
 
+class Batch(NamedTuple):
+    """The size of a request. Each group's candidates run on common random numbers."""
+
+    groups: int
+    candidates: int
+    replications: int
+
+
 class Request(NamedTuple):
+    """Lanes of (parameters, decision, stream), from a state, for a length.
+
+    It serves estimates, searches, windows and training runs alike.
+    """
+
     decisions: NDArray[Any]  # [groups, candidates, dimension]
-    keys: Array  # [groups]: the candidates of a group share its streams
+    keys: NDArray[np.uint32]  # [groups, 2]: the candidates of a group share its streams
     replications: range
     counted: NDArray[Any]  # [groups]: the number of real candidates; the rest are padding
     output: Output
     schedule: Schedule
-    shape: Batch  # the batch to lay out for, which many requests may share
+    shape: Batch  # the batch that XLA lays out for, which many requests may share
+    parameters: Mapping[int, NDArray[Any]]  # by leaf of the simulator, [groups, candidates, …]
+    states: Any  # to go on from, with leaves [groups, candidates, replications, …]; or None
+    keeps_state: bool  # whether the outcome has the last states
+
+    @property
+    def batch(self) -> Batch:
+        return Batch(*self.decisions.shape[:2], len(self.replications))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether only the simulator of one lane can run it, and no layout of the model's own."""
+        return bool(self.parameters) or self.states is not None or self.keeps_state
+
+    def of_groups(self, groups: NDArray[np.intp]) -> "Request":
+        def chosen(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[groups], tree)
+
+        return self._replace(
+            decisions=self.decisions[groups],
+            keys=self.keys[groups],
+            counted=self.counted[groups],
+            schedule=self.schedule._replace(own_warmup=chosen(self.schedule.own_warmup)),
+            parameters=chosen(self.parameters),
+            states=chosen(self.states),
+        )
+
+
+Backend = Literal["auto", "kernel", "xla"]
+
+
+class Ran(NamedTuple):
+    """What ran a request: "kernel", "xla" or "function"; and why, if XLA was not asked for."""
+
+    backend: str
+    reason: str = ""
+
+    def to_dict(self) -> dict[str, str]:
+        return {"backend": self.backend, **({"backend_reason": self.reason} if self.reason else {})}
 
 
 class Evaluator(Protocol):
@@ -40,13 +89,16 @@ class Evaluator(Protocol):
     vectorised: bool  # whether a batch costs less than its parts
     remedy_for_no_spread: str
 
-    def result_bytes(self, block: int) -> int:
+    def result_bytes(self, schedule: Schedule) -> int:
         """Return the size of all the metrics of one replication."""
+
+    def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
+        """Return a batch of about as many lanes as this one, in a shape that runs fast."""
 
     def compile(self, request: Request) -> None:
         """Do what the first `run` of such a request would do before it simulates."""
 
-    def run(self, request: Request, progress: Progress | None) -> Outcome:
+    def run(self, request: Request, progress: Progress | None) -> tuple[Outcome, Ran]:
         """Return every leaf on the host, as [groups, candidates, replications, …]."""
 
 

@@ -6,13 +6,13 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import SimulationError, unknown
-from jaxsim.engine.evaluator import Progress, Request
+from jaxsim.engine.evaluator import Batch, Progress, Ran, Request
 from jaxsim.engine.replication import Outcome
+from jaxsim.engine.schedule import Schedule
 from jaxsim.problem import Problem, show
 
 _ONE_AT_A_TIME = threading.RLock()  # for all functions, since they may seed a global generator
@@ -33,16 +33,19 @@ class FunctionEvaluator:
         self._names: list[str] = []  # of the metrics, as the first call gave them
         self._known: dict[tuple[bytes, int], list[float]] = {}
 
-    def result_bytes(self, block: int) -> int:
+    def result_bytes(self, schedule: Schedule) -> int:
         return 8 * max(1, len(self._names))
+
+    def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
+        return Batch(1, candidates, 1)
 
     def compile(self, request: Request) -> None:
         pass
 
-    def run(self, request: Request, progress: Progress | None) -> Outcome:
+    def run(self, request: Request, progress: Progress | None) -> tuple[Outcome, Ran]:
         decisions, keys, replications, counted, output, *_ = request
         results, total = {}, counted.sum() * len(replications)
-        for group, words in enumerate(np.asarray(jax.random.key_data(keys))):
+        for group, words in enumerate(keys):
             seeds = [_seed(*words, index) for index in replications]
             for candidate, decision in enumerate(decisions[group, : counted[group]]):
                 exact = self._space.in_float64(decision)
@@ -59,7 +62,7 @@ class FunctionEvaluator:
         for name in {*self._limited, *(output if isinstance(output, tuple) else ())} - set(names):
             raise unknown("metric", name, names)
         metrics: Any = dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
-        return Outcome(metrics, {}, {})
+        return Outcome(metrics, {}, {}), Ran("function")
 
     def _call(self, decision: NDArray[Any], seed: int) -> list[float]:
         place = f"decision [{show(decision)}], seed {seed}"

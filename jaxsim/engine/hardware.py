@@ -9,6 +9,9 @@ from jaxsim.engine.devices import available_cores
 _CPU_MEMORY = 512 * 2**20
 _ACCELERATOR_SHARE = 0.25  # of its memory; the compiler's temporaries need the rest
 _ACCELERATOR_BREADTH = 64
+# A step on an accelerator takes from 2 to 15 µs in launches, however few its lanes. In that time a
+# core takes a step in about so many lanes, at 0.1 to 1 ns each. Neither was measured on a GPU.
+_LANES_WORTH_A_CORE = 16_384
 
 
 class Hardware(NamedTuple):
@@ -31,6 +34,27 @@ class Hardware(NamedTuple):
             return _CPU_MEMORY
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
         return max(_CPU_MEMORY, int(_ACCELERATOR_SHARE * min(limits) * len(limits)))
+
+
+    def for_lanes(self, lanes: int) -> "Hardware":
+        """Return this hardware, or the CPU if so few lanes would be slower on an accelerator."""
+        if not self.accelerator or lanes >= _LANES_WORTH_A_CORE * threads():
+            return self
+        return self.cpu
+
+    @property
+    def cpu(self) -> "Hardware":
+        """The CPU's devices. There are none where `JAX_PLATFORMS` leaves the CPU out."""
+        try:
+            return Hardware(tuple(jax.local_devices(backend="cpu"))[: available_cores()])
+        except RuntimeError:
+            return Hardware(())
+
+
+def threads() -> int:
+    """Return the kernel's threads: one a core, or as many as the CPU devices that were asked for."""
+    devices = jax.config.values["jax_num_cpu_devices"]
+    return min(devices, available_cores()) if devices > 0 else available_cores()
 
 
 def local() -> Hardware:

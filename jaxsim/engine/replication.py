@@ -5,6 +5,7 @@ takes more than about √blocks terms. Blocks are numbered from the start of mea
 measured noise is the same whatever the warm-up.
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,73 +16,103 @@ from jax import Array, lax
 from jaxsim.core.generator import fold_in, key_words, wrap_key
 from jaxsim.core.pytree import Pytree, static
 from jaxsim.engine.schedule import Length
+from jaxsim.kernel import in_every_lane
 from jaxsim.problem import Metrics, Ratio, Simulator, Sums, as_flag
 from jaxsim.random.stream import Stream
 
 T = TypeVar("T")
 
-MANY_KEYS = 32  # replications in step, from which noise is vectorised over them
 _START = 1 << 31  # numbers the key of the initial state, out of reach of the blocks
+
+
+_UNROLLED = 8  # steps on an accelerator: more would save few launches, and compile for longer
+
+
+class Target(enum.Enum):
+    """What a replication is compiled for. That sets the form of its loops, and none of its numbers."""
+
+    KERNEL = enum.auto()
+    """A block is one scan that draws as it goes, and branches past the steps that it leaves out."""
+
+    CPU = enum.auto()
+    """XLA draws a block's noise at once, and then loops over just the steps that it needs."""
+
+    CPU_WITH_MANY_KEYS = enum.auto()
+    """The same, but a loop draws the noise, which a `vmap` over many keys then need not transpose."""
+
+    ACCELERATOR = enum.auto()
+    """A block is unrolled and has a fixed length, so that no step waits for the host."""
+
+    REVERSE_MODE = enum.auto()
+    """Every loop has a fixed length, given a `Length` of Python integers."""
 
 
 class Outcome(NamedTuple):
     metrics: Metrics
     first_half: Metrics  # of the measured period, to look for drift
     faults: dict[str, Any]
+    state: Any = None  # after the last step
 
 
-def draw_block(source: Any, key: Array, steps: int, many_keys: bool = False) -> Any:
-    """Draw the noise of `steps` steps of a simulator or a decision process, steps first.
-
-    The draws are vectorised over the steps, unless a `vmap` over `many_keys` surrounds the call:
-    a loop over the steps then gives the same numbers, and saves transposing them.
-    """
-
-    words = key_words(key)  # apart, so that the loop reads each contiguously
-
-    def draw(step: Array) -> Any:
-        return source.noise(Stream(wrap_key(jnp.stack(words, -1)), step))
-
-    numbers = jnp.arange(steps, dtype=jnp.uint32)
-    return lax.map(draw, numbers) if many_keys else jax.vmap(draw)(numbers)
+def draw_step(simulator: Simulator, key: Array) -> Callable[[Array], Any]:
+    """Return the function from a step's number in a block to its noise."""
+    words = key_words(key)  # apart, so that a loop reads each contiguously
+    return lambda step: simulator.noise(Stream(wrap_key(jnp.stack(words, -1)), step))
 
 
-def add_sums(totals: Any, sums: Any) -> Any:
+def _add_sums(totals: Any, sums: Any) -> Any:
     return jax.tree.map(lambda total, part: total + jnp.astype(part, total.dtype), totals, sums)
 
 
-def run_block(
+def _run_block(
     simulator: Simulator,
     decision: Array,
     state: Any,
     key: Array,
     steps: int,
-    many_keys: bool,
-    span: tuple[Array, Array] | None = None,
-    fixed: bool = False,
+    span: tuple[Array, Array] | None,
+    target: Target,
 ) -> tuple[Any, Sums]:
     """Run a block of `steps` steps, or only those from the start of `span` to before its end."""
+    draw, numbers = jax.jit(draw_step(simulator, key), inline=True), jnp.arange(steps, dtype=jnp.uint32)
+    move = jax.jit(lambda state, noise: simulator.step(decision, state, noise), inline=True)
 
-    def step(carry: tuple[Any, Sums], noise: Any) -> tuple[tuple[Any, Sums], None]:
-        state, sums = simulator.step(decision, carry[0], noise)
-        return (state, add_sums(carry[1], sums)), None
+    def step(carry: tuple[Any, Sums], noise: Any) -> tuple[Any, Sums]:
+        state, sums = move(carry[0], noise)
+        return state, _add_sums(carry[1], sums)
 
-    def numbered_step(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
-        def pick(leaf: Array) -> Array:
-            return lax.dynamic_index_in_dim(leaf, jnp.astype(index, jnp.uint32), keepdims=False)
+    def within(number: Array) -> Array:
+        assert span is not None
+        return (span[0] <= number.astype(jnp.int32)) & (number.astype(jnp.int32) < span[1])
 
-        return step(carry, jax.tree.map(pick, noise))[0]
+    def branching(carry: tuple[Any, Sums], number: Array) -> tuple[tuple[Any, Sums], None]:
+        if span is None:
+            return step(carry, draw(number)), None
+        return lax.cond(within(number), lambda: step(carry, draw(number)), lambda: carry), None
+
+    def masked(carry: tuple[Any, Sums], row: Any) -> tuple[tuple[Any, Sums], None]:
+        after = step(carry, row[1])
+        return after if span is None else _where(within(row[0]), after, carry), None
+
+    def numbered(number: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
+        place = jnp.astype(number, jnp.uint32)
+        row = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, keepdims=False), noise)
+        return step(carry, row)
 
     def zero(part: Any) -> Array:
         return jnp.zeros(part.shape, jnp.int32 if part.dtype == bool else part.dtype)
 
-    noise = draw_block(simulator, key, steps, many_keys)
-    one_step = jax.tree.map(lambda leaf: leaf[0], noise)
-    zeros = jax.tree.map(zero, jax.eval_shape(simulator.step, decision, state, one_step)[1])
-    if span is None:
-        (state, sums), _ = lax.scan(step, (state, zeros), noise, length=steps)
+    carry = state, jax.tree.map(zero, move.eval_shape(state, draw.eval_shape(jnp.uint32(0)))[1])
+    if target is Target.KERNEL:
+        state, sums = lax.scan(branching, carry, numbers)[0]
     else:
-        state, sums = _loop(*span, numbered_step, (state, zeros), steps if fixed else None)
+        in_a_loop = target is Target.CPU_WITH_MANY_KEYS
+        noise = lax.map(draw, numbers) if in_a_loop else jax.vmap(draw)(numbers)
+        if span is not None and target in (Target.CPU, Target.CPU_WITH_MANY_KEYS):
+            state, sums = lax.fori_loop(*span, numbered, carry)
+        else:
+            unroll = _UNROLLED if target is Target.ACCELERATOR else 1
+            state, sums = lax.scan(masked, carry, (numbers, noise), unroll=unroll)[0]
     state, sampled = simulator.end_block(decision, state)
     return state, sums | sampled
 
@@ -116,35 +147,26 @@ def _loop(
     return lax.fori_loop(0, most, turn, carry)
 
 
-@jax.custom_batching.custom_vmap
-def _in_every_lane(flag: Array) -> Array:
-    """Return whether `flag` holds across every enclosing `vmap`.
-
-    A loop that ends on this has one counter for all lanes, so they go on sharing their noise.
-    """
-    return flag
-
-
-_in_every_lane.def_vmap(lambda size, batched, flags: (_in_every_lane(flags.all(0)), False))
-
-
+@jax.default_matmul_precision("highest")  # a GPU would otherwise keep only 10 bits, as TF32
 def replicate(
     simulator: Simulator,
     decision: Array,
     key: Array,
-    own_warmup: Array | None,
     length: Length,
     block: int,
-    *,
-    many_keys: bool = False,
-    fixed: bool = False,
+    target: Target,
+    own_warmup: Array | None = None,
+    start: Any = None,
 ) -> Outcome:
     """Run one replication.
 
-    With `fixed`, every segment loops over the same number of blocks. A `length` of Python
-    integers then gives loops that reverse-mode differentiation accepts.
+    Args:
+        own_warmup: the segments of this decision's warm-up, if that is shorter than the length's.
+        start: the state to go on from. By default the simulator's initial state.
     """
-    start = simulator.init(decision, Stream(fold_in(key, jnp.uint32(_START))))
+    fixed = target is Target.REVERSE_MODE
+    if start is None:
+        start = simulator.init(decision, Stream(fold_in(key, jnp.uint32(_START))))
     start = jax.tree.map(jnp.asarray, start)
 
     @jax.jit(inline=True)  # traced once, used twice
@@ -154,20 +176,20 @@ def replicate(
             first, last = index == -length.warmup, index == length.blocks - 1
             span = jnp.where(first, length.ends[0], 0), jnp.where(last, length.ends[1], block)
         block_key = fold_in(key, index)
-        return run_block(simulator, decision, state, block_key, block, many_keys, span, fixed)
+        return _run_block(simulator, decision, state, block_key, block, span, target)
 
     shapes = one_block.eval_shape(jnp.zeros_like(length.segment), start)[1]
     zeros = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
     segments = -(-length.blocks // length.segment)
 
     def all_ended(carry: tuple[Any, ...]) -> Array:
-        return _in_every_lane(simulator.ended(carry[0]))
+        return in_every_lane(simulator.ended(carry[0]))
 
     over = None if simulator.ended(start) is None else all_ended
 
     def advance(index: Array, carry: tuple[Any, Sums]) -> tuple[Any, Sums]:
         state, sums = one_block(index, carry[0])
-        return state, add_sums(carry[1], sums)
+        return state, _add_sums(carry[1], sums)
 
     def run_segment(index: Array, carry: tuple[Any, Sums, Sums]) -> tuple[Any, Sums, Sums]:
         state, totals, first_half = carry
@@ -178,7 +200,7 @@ def replicate(
         state, sums = _loop(first, last, body, (state, zeros), most, over)
         if own_warmup is not None:  # a decision waits at the start until its own warm-up begins
             state = _where(index < -own_warmup, start, state)
-        totals = _where(index < 0, zeros, add_sums(totals, sums))
+        totals = _where(index < 0, zeros, _add_sums(totals, sums))
         return state, totals, _where(index < segments // 2, totals, first_half)
 
     first = -length.warmup // length.segment
@@ -190,6 +212,7 @@ def replicate(
         simulator.metrics(decision, state, totals),
         simulator.metrics(decision, state, first_half),
         simulator.faults(decision, state, totals),
+        state,
     )
 
 
@@ -199,11 +222,11 @@ class Replicator(Pytree):
     simulator: Simulator
     length: Length
     block: int = static()
-    fixed: bool = static()  # as for `replicate`
+    target: Target = static()
 
     def __call__(self, decision: Array, key: Array) -> dict[str, Array]:
-        metrics, _, faults = replicate(
-            self.simulator, decision, key, None, self.length, self.block, fixed=self.fixed
+        metrics, _, faults, _ = replicate(
+            self.simulator, decision, key, self.length, self.block, self.target
         )
         failed = jnp.any(jnp.array([False, *(as_flag(f).any() for f in faults.values())]))
         return {

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from jaxsim.core.elementwise import kept, looked_up
 from jaxsim.core.generator import as_uniform
 from jaxsim.core.pytree import static
-from jaxsim.engine.lanes_last import by_lane
+from jaxsim.engine.xla.lanes_last import by_lane
 from jaxsim.events.rules import Scope
 from jaxsim.events.structure import Structure
 from jaxsim.events.system import EventSimulator, Scalars, System, outside, real

@@ -20,7 +20,6 @@ from jaxsim.problem.process import Control, Controlled, DecisionProcess, Transit
 from jaxsim.problem.question import advised, ask, asked_like, posed
 from jaxsim.problem.simulator import (
     Fault,
-    GridSimulator,
     Metrics,
     PlainFunction,
     Ratio,
@@ -49,7 +48,6 @@ __all__ = [
     "Family",
     "Fault",
     "Flow",
-    "GridSimulator",
     "Heuristic",
     "Horizon",
     "Metrics",

@@ -66,9 +66,8 @@ class Problem:
             to match.
         budget: the replications that a search spends by default. Without it, the budget depends
             on the cost of a replication.
-        wide: a faster layout with the same results, which does its own batching. It is a
-            `GridSimulator`, or it runs one replication with the candidates as the last axis of
-            decisions, states and sums.
+        wide: a faster layout on XLA with the same results, which runs one replication with the
+            candidates as the last axis of decisions, states and sums.
         differentiable: whether the mean of the simulator's derivative is the derivative of the
             objective. It is not if a decision changes the rate of an event, or makes a sum jump.
         resumable: whether a run may continue from its state under another decision.

@@ -148,21 +148,6 @@ class Simulator(Pytree):
         return None
 
 
-class GridSimulator(Simulator):
-    """A simulator that does its own batching over candidates and replications.
-
-    A decision is [dimension, candidates], and a stream has one key per replication. Metrics and
-    faults end in the axes [candidates, replications]. All candidates share one warm-up.
-    """
-
-    cached: bool = static(default=True)
-    """Whether to work through the candidates a few at a time, to stay in a CPU's cache."""
-
-    def replications_per_tile(self, replications: int) -> int:
-        """Return how many replications run fastest together on a CPU. More means padding."""
-        raise NotImplementedError
-
-
 class PlainFunction(Simulator):
     """A simulator that JAX cannot trace. A replication is a call of `function(decision, seed)`."""
 

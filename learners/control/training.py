@@ -11,8 +11,11 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError, SimulationError
+from jaxsim.core.generator import with_keys, without_keys
 from jaxsim.core.pytree import static
-from jaxsim.problem import DecisionProcess, Problem, Simulator, Sums
+from jaxsim.problem import (
+ DecisionProcess, Metrics, Objective, Problem, Simulator, SteadyState, Sums, integers,
+)
 from jaxsim.random.stream import Stream
 from learners.answer import Answer
 from learners.control import selection
@@ -77,6 +80,14 @@ class Learning(Simulator):
         sums = {name: jnp.where(learner.shown(), x, 0).sum() for name, x in amounts.items()}
         return (learner, *self._act(learner, state, systems, noise)), sums
 
+    def metrics(self, decision: Array, state: Any, totals: Sums) -> Metrics:
+        return totals
+
+    def stage(self, blocks: int) -> Problem:
+        """Return the problem of running on for so many blocks."""
+        length = SteadyState(blocks * self.block, 0, whole_blocks=True)
+        return Problem(self, integers("decision", [], []), Objective("reward", "max"), length)
+
 
 class _RandomPolicy(ControlLearner):
     """Takes any allowed action, and learns nothing."""
@@ -110,6 +121,7 @@ def plan(
     job: Job, runs: int | None, usual_runs: int, usual_epochs: int, copies: int | None = None
 ) -> TrainingPlan:
     """Divide the budget among training runs. A small one gets fewer runs, so that each learns."""
+    usual_runs *= job.breadth
     if runs is None and job.budget is not None:
         runs = int(np.clip(4 * job.budget // usual_epochs, 1, usual_runs))
     runs = runs or usual_runs
@@ -148,7 +160,7 @@ def pilot(job: Job, plan: TrainingPlan) -> Pilot:
     learning, epochs = Learning(process=_process(job)), plan.pilot_blocks * Learning.block
     job.charge(epochs + 1, 1)
     states = _start(learning, _RandomPolicy(), job.keys())
-    _, sums = job.advance(learning, states, job.keys(), range(plan.pilot_blocks))
+    sums = job.advance(learning.stage(plan.pilot_blocks), states, job.keys(), 0).metrics
     reward, time, size = (sums[name][:, None] for name in ("reward", "time", "size"))
     if not (time > 0).all():
         raise SimulationError("no time passes in this process: give its steps positive durations")
@@ -158,13 +170,13 @@ def pilot(job: Job, plan: TrainingPlan) -> Pilot:
 
 @jax.jit
 def _start(learning: Learning, learners: ControlLearner, keys: Array) -> Any:
-    return jax.vmap(learning.start)(learners, keys)
+    return without_keys(jax.vmap(learning.start)(learners, keys))
 
 
 @jax.jit
 def _recommend(states: Any) -> tuple[Array, dict[str, Array]]:
     """Return each lane's policy, and its faults."""
-    return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(*states[:2])
+    return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(*with_keys(states[:2]))
 
 
 def train(
@@ -189,7 +201,7 @@ def train(
 
     for stage, blocks in enumerate(map(range, edges, edges[1:])):
         if stage == len(curve):
-            states, sums = job.advance(learning, states, keys, blocks)
+            sums, _, _, states = job.advance(learning.stage(len(blocks)), states, keys, stage)
             policies = _checked_policies(states, family).reshape(*shape, -1)
             curve.append(sums["reward"] / np.maximum(sums["time"], 1e-30))
             leaders.append(policies[np.arange(shape[0]), curve[-1].reshape(shape).argmax(1)])

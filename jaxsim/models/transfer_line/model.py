@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from jaxsim.core.spec import Name, NonNegative, Spec, Whole
-from jaxsim.models.transfer_line import clock, exact, grid, parts
+from jaxsim.models.transfer_line import clock, exact, parts
 from jaxsim.models.transfer_line.accounts import Accounts
 from jaxsim.models.transfer_line.times import LOT
 from jaxsim.problem import (
@@ -226,7 +226,7 @@ class TransferLine(Model):
         )
         duration = max(10_000 / self._bottleneck_rate, 50 * max(self._cycles()))
         simulator: Simulator
-        wide: Simulator
+        wide: Simulator | None = None
         if rates is not None and before_service and clock.resolves(rates):
             simulator, wide = clock.simulators(rates, accounts, self.max_buffer)
             pace = simulator.clock_rate / clock.TICKS_A_STEP
@@ -239,7 +239,6 @@ class TransferLine(Model):
             largest = self._slowest_to_fill(space)
             times = [machine.times for machine in self.machines]
             simulator = parts.simulator(times, accounts, before_service, int(largest.max()))
-            wide = grid.GridLine(**vars(simulator))
             # One warm-up for all keeps the machines' ages common to all candidates.
             warmup, rate = float(self._warmup(largest)), self._bottleneck_rate
             stoppages = partial(self._stoppages, timed=False)

@@ -1,22 +1,20 @@
 """The simulator of any line, by the exact recursion of each machine's departure times.
 
 A machine is ready for a part once that has left the machine before it and its own last part has
-gone. It has room once the machine after it has let go of a part that is *reach* places ahead:
+gone. It has room once the machine after it has let go of the part that is *reach* places ahead:
 the buffer's size before service, and one more after service. Then
 
     before service    departure = max(ready, room) + service
     after service     departure = max(ready + service, room)
 
-Counted from 0, machines 2, 4, 6, … start with a part. In each *round* the even machines can then
-all make a part at once, and after them the odd ones, so no loop runs over the machines. A line of
-odd length gets one more machine, which takes no time.
+This is the recursion of Buzacott and Shanthikumar, "Stochastic Models of Manufacturing Systems",
+1993, chapter 5. The line starts empty.
 """
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.elementwise import larger
@@ -27,15 +25,17 @@ from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.random.distributions import Distribution
 from jaxsim.random.stream import Stream
 
+_UNROLLED = 32  # machines, up to which a part passes through the line without a loop
+
 
 class State(NamedTuple):
     wear: Wear
-    history: Any  # a ring of the departure times of the latest rounds
-    slot: Array  # of the last round
+    history: Array  # [memory, machines] a ring of the departure times of the latest parts
+    slot: Array  # of the last part
 
 
 class PartsLine(Simulator):
-    """The plain layout. A step is a lot of `LOT` rounds."""
+    """A step is a lot of `LOT` parts."""
 
     block: ClassVar[int] = 1
 
@@ -43,73 +43,62 @@ class PartsLine(Simulator):
     accounts: Accounts
 
     certain: ClassVar[tuple[str, ...]] = (SPACE,)
-    machines: int = static()  # without the one that makes their number even
+    machines: int = static()
     before_service: bool = static()
-    memory: int = static()  # rounds, more than any reach
-
-    def _reach(self, buffer_sizes: Array) -> Array:
-        """How many rounds back each machine looks for room, [machines, …].
-
-        An odd machine looks one round less far, as the machine after it is a part ahead.
-        """
-        spare = [(0, self.times.machines - len(buffer_sizes))] + [(0, 0)] * (buffer_sizes.ndim - 1)
-        reach = jnp.pad(buffer_sizes + int(not self.before_service), spare, constant_values=1)
-        return (reach - lax.broadcasted_iota(reach.dtype, reach.shape, 0) % 2).astype(jnp.uint32)
-
-    def _departure(self, arrival: Array, free: Array, room: Array, service: Array) -> Array:
-        """With a sum as the last operation, XLA would compute this twice and copy the history."""
-        ready = larger(arrival, free)
-        return larger(ready + service, room + service if self.before_service else room)
-
-    def _held(self, arrival: Array, free: Array, departure: Array) -> Array:
-        """The time for which a part is charged, in the buffer before a machine."""
-        return larger((departure if self.before_service else free) - arrival, 0)
+    memory: int = static()  # parts, no fewer than any reach
 
     def init(self, decision: Array, stream: Stream) -> State:
-        history = jnp.zeros((self.memory, self.times.machines))
+        history = jnp.zeros((self.memory, self.machines))
         return State(self.times.first_wear(stream), history, jnp.uint32(0))
 
     def noise(self, stream: Stream) -> Array:
         """Return a key, since the number of failures in a lot is not known beforehand."""
         return stream.key()
 
+    def _through_machine(self, arrival: Array, machine: Any) -> tuple[Array, Any]:
+        """Return a part's departure; and with it the machine's wait, and the part's charged time."""
+        free, room, service = machine
+        ready = larger(arrival, free)
+        if self.before_service:
+            departure = larger(ready, room) + service
+            return departure, (departure, ready - free, departure - arrival)
+        departure = larger(ready + service, room)
+        return departure, (departure, ready - free, ready - arrival)
+
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
         wear, lot = self.times.next_lot(state.wear, noise)
-        reach, machine = self._reach(decision), np.arange(self.times.machines, dtype=np.uint32)
+        reach = (decision + int(not self.before_service)).astype(jnp.uint32)
+        used = reach.max()  # a ring that is no longer than it need be stays in the cache
+        following = jnp.arange(1, self.machines, dtype=jnp.uint32)
 
-        def next_round(carry: tuple[Array, Array], service: Array) -> Any:
-            history, slot = carry
-            latest, slot = history[slot], (slot + 1) % self.memory
-            starved = held = jnp.zeros_like(latest)
-            for turn in (machine % 2 == 0, machine % 2 == 1):
-                arrival = jnp.where(machine > 0, jnp.roll(latest, 1), latest)
-                ahead = history[(slot + self.memory - reach) % self.memory, np.roll(machine, -1)]
-                room = jnp.where(machine < machine[-1], ahead, latest)
-                departure = self._departure(arrival, latest, room, service)
-                starved += jnp.where(turn, larger(arrival - latest, 0), 0)
-                held += jnp.where(turn & (machine > 0), self._held(arrival, latest, departure), 0)
-                latest = jnp.where(turn, departure, latest)
-                history = history.at[slot].set(latest)
-            return (history, slot), (starved, held.sum())
+        def next_part(carry: Any, service: Array) -> tuple[Any, None]:
+            history, slot, latest, starved, held = carry
+            slot = jnp.where(slot + 1 < used, slot + 1, 0)
+            ahead = jnp.where(slot < reach, slot + used, slot) - reach
+            rooms = history.at[ahead, following].get(mode="promise_in_bounds")
+            machines = latest, jnp.append(rooms, -jnp.inf), service
+            unroll = self.machines <= _UNROLLED
+            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], machines, unroll=unroll)
+            history = lax.dynamic_update_index_in_dim(history, latest, slot, 0)
+            return (history, slot, latest, starved + waits, held + stays[1:].sum()), None
 
-        (history, slot), (starved, held) = lax.scan(next_round, state[1:], lot.service)
-        sums = {
-            "finished": jnp.full((), LOT, float),
-            "time": history[slot] - state.history[state.slot],
-            "working": lot.working,
-            "down": lot.down,
-            "starved": starved.sum(0),
-            "held": held.sum(),
-        }
-        # Time counts from the last machine's latest departure, so that float32 resolves it.
-        return State(wear, history - history[slot, -1], slot), sums
+        first, nothing = state.history[state.slot], jnp.zeros(self.machines)
+        carry = state.history, state.slot, first, nothing, jnp.zeros(())
+        (history, slot, latest, starved, held), _ = lax.scan(next_part, carry, lot.service)
+        sums = {"finished": jnp.full((), LOT, float), "time": latest - first}
+        sums |= {"working": lot.working, "down": lot.down, "starved": starved, "held": held}
+
+        def counted_afresh(slot: Array, history: Array) -> Array:
+            """Count time from the last departure from the line, so that float32 resolves it."""
+            return lax.dynamic_update_index_in_dim(history, history[slot] - latest[-1], slot, 0)
+
+        return State(wear, lax.fori_loop(jnp.uint32(0), used, counted_afresh, history), slot), sums
 
     def time_in(self, denominator: float) -> float:
         return denominator
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
-        shares = {name: totals[name][: self.machines] for name in ("working", "down", "starved")}
-        time = totals["time"][: self.machines]
+        shares, time = {name: totals[name] for name in ("working", "down", "starved")}, totals["time"]
         shares["blocked"] = larger(time - sum(shares.values()), 0).at[-1].set(0)
         held = totals["held"]
         if self.accounts.adds_parts_in_work:  # a part is in work while its machine works or is down
@@ -128,7 +117,7 @@ def simulator(
 ) -> PartsLine:
     """Build the simulator from each machine's processing time, time to failure and repair time."""
     return PartsLine(
-        times=MachineTimes.of([*machines, *[(None, None, None)] * (len(machines) % 2)]),
+        times=MachineTimes.of(machines),
         accounts=accounts,
         machines=len(machines),
         before_service=before_service,

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.engine.layout import Batch, Layout
+from jaxsim.engine.evaluator import Batch
+from jaxsim.engine.xla.layout import Layout
 
 Indices = NDArray[np.intp]
 
@@ -46,10 +47,7 @@ class Calls:
 
     @property
     def _shape(self) -> tuple[int, int, int]:
-        """The groups, chunks and replications, with replications padded to fill a wide tile."""
-        multiple = self.layout.rows_per_tile if self.layout.wide else 1
-        replications = math.ceil(self.batch.replications / multiple) * multiple
-        return self.batch.groups, len(self.chunks), replications
+        return self.batch.groups, len(self.chunks), self.batch.replications
 
     @property
     def rows(self) -> int:
@@ -75,4 +73,4 @@ class Calls:
         groups, _, replications = self._shape
         by_chunk = by_row.reshape(*self._shape, *by_row.shape[1:]).swapaxes(2, 3)
         padded = by_chunk.reshape(groups, self.chunks.size, replications, *by_row.shape[2:])
-        return padded[:, : self.batch.candidates, : self.batch.replications]
+        return padded[:, : self.batch.candidates]

@@ -1,0 +1,228 @@
+"""A request on the kernel: which lane and turn runs each candidate and replication.
+
+A lane is one replication, and its turns are candidates, which so share its noise and all work that
+does not depend on the decision. With few replications, a tile takes several parts of the candidates
+side by side. None of those numbers is compiled in.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim import kernel
+from jaxsim.engine import hardware
+from jaxsim.engine.evaluator import Batch, Output, Progress, Request
+from jaxsim.engine.lane import Arguments, Lane, Own, selected, size_in_bytes
+from jaxsim.engine.replication import Outcome
+from jaxsim.kernel import Kernel, Program, Unsupported, Varies
+
+MOST_LANES = 32
+"""A multiple of the lanes of every tile."""
+
+_MOST_TURNS = 256  # more would share the noise little better
+_FRAME_BYTES = 4 << 20  # of all the turns of a thread, so that they stay in the last cache
+_SHARED_WORK = 4  # in turns: about what drawing the noise costs, beside one candidate's steps
+_LONG_DECISION = 256  # coordinates, from which a copy in each lane would crowd the cache
+_FEW_CARRIES = 24  # in registers, up to which a second register for each hides latency
+
+
+def _varies(lane: Lane, own_decisions: bool) -> list[Varies]:
+    """Return how each argument differs. Without `own_decisions`, a tile has one in each turn."""
+    by_candidate = Varies.BY_TILE | Varies.BY_TURN | (Varies.BY_LANE if own_decisions else Varies.NEVER)
+    ways = Arguments(
+        simulator=Varies.NEVER,
+        length=Varies.NEVER,
+        decision=by_candidate,
+        key=Varies.BY_TILE | Varies.BY_LANE,
+        first=Varies.BY_TILE,
+        offset=Varies.BY_LANE,
+        own=Own(by_candidate, by_candidate, by_candidate | Varies.BY_LANE),
+    )
+    return jax.tree.leaves(jax.tree.broadcast(ways, lane.types))
+
+
+class _Source(NamedTuple):
+    program: Program
+    own_decisions: bool
+
+
+def _cached(lane: Lane, key: Any, make: Any) -> Any:
+    """Return `make()`, which is called once for a lane. So is one that raises `Unsupported`."""
+    with lane.lock:
+        if key not in lane.kernels:
+            try:
+                lane.kernels[key] = make()
+            except Unsupported as reason:
+                lane.kernels[key] = str(reason)
+    if isinstance(found := lane.kernels[key], str):
+        raise Unsupported(found)
+    return found
+
+
+def _source(lane: Lane) -> _Source:
+    def translated() -> _Source:
+        program = kernel.from_jaxpr(lane.jaxpr)
+        program = program.computing(program.outputs)
+        # Where the decision says how far to look back, one for the whole tile saves a gather.
+        alike, apart = (kernel.gathers(program, _varies(lane, own)) for own in (False, True))
+        return _Source(program, apart == alike and lane.types.decision.size < _LONG_DECISION)
+
+    return _cached(lane, "source", translated)
+
+
+def shares_decisions(lane: Lane) -> bool:
+    """Return whether all lanes of a tile have one decision, so that it needs many replications."""
+    return not _source(lane).own_decisions
+
+
+class _Compiled(NamedTuple):
+    kernel: Kernel
+    structure: Any  # of its outcome
+    own_decisions: bool
+
+
+def _compiled(lane: Lane, output: Output) -> _Compiled:
+    host = kernel.host()
+
+    def compile_() -> _Compiled:
+        program, own_decisions = _source(lane)
+        outcome = jax.tree.structure(lane.shapes).unflatten(program.outputs)
+        outputs, structure = jax.tree.flatten(selected(outcome, lane.form.objective, output))
+        program = program.computing(outputs)
+        code = Kernel(program, _varies(lane, own_decisions), _lanes(program, host), host)
+        return _Compiled(code, structure, own_decisions)
+
+    return _cached(lane, (output, host), compile_)
+
+
+def _lanes(program: Program, host: kernel.Host) -> int:
+    import os
+
+    return int(os.environ.get("W", 0)) or host.register_bytes // 2
+
+
+class Tiling(NamedTuple):
+    """Each group's candidates are cut into *chunks*, which a lane takes in turn."""
+
+    turns: int
+    chunks: int  # of a group
+    across: int  # chunks in a tile
+    along: int  # replications in a tile
+    grid: tuple[int, int]
+
+
+@lru_cache(maxsize=1024)
+def tiling(batch: Batch, lanes: int, own_decisions: bool, most_turns: int, threads: int) -> Tiling:
+    """Return the tiling whose busiest thread has the least work."""
+    along = 1 << np.arange(lanes.bit_length())[:, None] if own_decisions else np.array([[lanes]])
+    turns = np.arange(min(batch.candidates, most_turns), 0, -1)
+    chunks = -(-batch.candidates // turns)
+    rows, columns = -(-batch.groups * chunks * along // lanes), -(-batch.replications // along)
+    work = -(-rows * columns // threads) * (_SHARED_WORK + turns)
+    i, j = np.unravel_index(work.argmin(), work.shape)
+    grid = int(rows[i, j]), int(columns[i, 0])
+    return Tiling(int(turns[j]), int(chunks[j]), lanes // int(along[i, 0]), int(along[i, 0]), grid)
+
+
+class OnKernel:
+    """Runs one request, which it compiles as it is made.
+
+    Raises:
+        Unsupported: if the kernel cannot compile the lane, or one tile passes the memory cap.
+    """
+
+    def __init__(self, simulator: Any, lane: Lane, request: Request, memory: int) -> None:
+        self._simulator, self._lane, self._request = simulator, lane, request
+        self._code, self._structure, self._own_decisions = _compiled(lane, request.output)
+        code = self._code
+        # Half of the cap is for the threads, and half for the arguments and results of a call.
+        self._each = code.lanes * (lane.result_bytes + size_in_bytes((lane.types.decision, lane.types.own)))
+        least = code.tile_bytes + code.turn_bytes + self._each
+        if least > memory:
+            raise Unsupported(f"a tile of the kernel needs {least:,} bytes, over the cap on memory")
+        self._threads, self._memory = max(1, min(hardware.threads(), memory // 2 // least)), memory
+        room = min(_FRAME_BYTES, memory // 2 // self._threads - code.tile_bytes)
+        turns = max(1, min(_MOST_TURNS, room // max(1, code.turn_bytes + self._each)))
+        self._tiling = tiling(request.batch, code.lanes, self._own_decisions, turns, self._threads)
+
+    def compile(self) -> None:
+        """Do nothing, since that was done."""
+
+    def run(self, progress: Progress | None) -> Outcome:
+        (groups, candidates, replications), plan = self._request.batch, self._tiling
+        rows, columns = plan.grid
+        at_once = max(1, self._memory // 2 // (self._each * plan.turns * columns))
+        at_once *= -(-self._threads // (at_once * columns))
+        results: list[NDArray[Any]] = []
+        for first in range(0, rows, at_once):
+            part = range(first, min(first + at_once, rows))
+
+            def report(done: float, part: range = part) -> None:
+                if progress:
+                    progress((part.start + done * len(part)) / rows)
+
+            arguments = jax.tree.leaves(self._arguments(part))
+            found = self._code(arguments, (len(part), columns), plan.turns, self._threads, report)
+            results = results or [
+                np.empty((rows, plan.across, plan.turns, replications, *x.shape[3:-1]), x.dtype)
+                for x in found
+            ]
+            for whole, new in zip(results, found, strict=True):
+                _unpack(new.reshape(*new.shape[:-1], plan.across, plan.along), whole[first : part.stop])
+            report(1)
+
+        def arranged(result: NDArray[Any]) -> NDArray[Any]:
+            by_chunk = result.reshape(rows * plan.across, *result.shape[2:])[: groups * plan.chunks]
+            return by_chunk.reshape(groups, plan.chunks * plan.turns, *result.shape[3:])[:, :candidates]
+
+        return self._structure.unflatten(map(arranged, results))
+
+    def _arguments(self, rows: Sequence[int]) -> Arguments:
+        """Return the arguments of some rows of the grid. The last candidate fills empty places."""
+        request, plan, lanes = self._request, self._tiling, np.arange(self._code.lanes)
+        (groups, candidates, replications), (_, length, own_warmup) = request.batch, request.schedule
+        # These indices have the axes [rows, columns, turns, lanes].
+        chunk = np.reshape(rows, (-1, 1, 1, 1)) * plan.across + lanes // plan.along
+        group, chunk = np.divmod(np.minimum(chunk, groups * plan.chunks - 1), plan.chunks)
+        candidate = np.minimum(chunk * plan.turns + np.arange(plan.turns)[:, None], candidates - 1)
+        first, offset = np.arange(plan.grid[1]) * plan.along, lanes % plan.along
+
+        def by_candidate(array: NDArray[Any]) -> NDArray[Any]:
+            if self._own_decisions:
+                return np.moveaxis(array[group, candidate], 3, -1)
+            return array[group[..., 0], candidate[..., 0]]
+
+        def by_replication(array: NDArray[Any]) -> NDArray[Any]:
+            replication = np.minimum(first[:, None, None] + offset, replications - 1)
+            return np.moveaxis(array[group, candidate, replication], 3, -1)
+
+        own = Own(
+            *jax.tree.map(by_candidate, (own_warmup, dict(request.parameters))),
+            jax.tree.map(by_replication, request.states),
+        )
+        if own.warmup is not None:
+            length = length._replace(warmup=int(own.warmup.max()) * length.segment)
+        return Arguments(
+            simulator=self._simulator,
+            length=length,
+            decision=by_candidate(request.decisions),
+            key=request.keys[group[:, :, 0]].swapaxes(-1, -2),
+            first=request.replications.start + first[None],
+            offset=offset,
+            own=own,
+        )
+
+
+def _unpack(tiles: NDArray[Any], into: NDArray[Any]) -> None:
+    """Copy [rows, columns, turns, …, across, along] into [rows, across, turns, replications, …]."""
+    ordered = np.moveaxis(tiles, (-2, 2, 1, -1), (1, 2, 3, 4))
+    full, rest = divmod(into.shape[3], along := tiles.shape[-1])
+    shape = (*into.shape[:3], full, along, *into.shape[4:])
+    into[:, :, :, : full * along].reshape(shape)[...] = ordered[:, :, :, :full]
+    if rest:
+        into[:, :, :, full * along :] = ordered[:, :, :, full, :rest]

@@ -1,0 +1,167 @@
+"""What one lane of a request computes, on either back end, and the cache of its compiled code.
+
+A lane is traced once for each structure of a simulator. That trace shows the simulator's mistakes,
+gives the sizes for the memory cap, and is the source of every kernel, whichever metrics it keeps.
+"""
+
+import threading
+import weakref
+from collections import OrderedDict, deque
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsim.core.generator import fold_in, with_keys, without_keys, wrap_key
+from jaxsim.engine.evaluator import ADVICE, Output
+from jaxsim.engine.replication import Outcome, Target, draw_step, replicate
+from jaxsim.engine.schedule import Length
+from jaxsim.problem import Fault, Ratio, Simulator
+from jaxsim.random.stream import Stream
+
+_RECENT = 16  # lanes that outlive their simulators, so that a sweep which rebuilds one compiles once
+
+
+class Form(NamedTuple):
+    """The options of a request that change the program."""
+
+    block: int
+    objective: str
+    differentiates: bool
+    keeps_state: bool
+
+
+class Own(NamedTuple):
+    """What a lane has beside its decision and its key."""
+
+    warmup: Any  # in segments, or None if all have the same
+    parameters: dict[int, Any]  # by their places among the simulator's leaves
+    state: Any  # to go on from, or None
+
+
+def run_lane(
+    simulator: Simulator, length: Length, decision: Array, key: Array, own: Own, form: Form, target: Target
+) -> Outcome:
+    if own.parameters:
+        leaves, structure = jax.tree.flatten(simulator)
+        simulator = structure.unflatten(own.parameters.get(*leaf) for leaf in enumerate(leaves))
+
+    def run(decision: Array) -> tuple[Any, Outcome]:
+        start = with_keys(own.state)
+        outcome = replicate(simulator, decision, key, length, form.block, target, own.warmup, start)
+        outcome = outcome._replace(
+            metrics=OrderedDict(outcome.metrics),  # JAX would sort a dict
+            state=without_keys(outcome.state) if form.keeps_state else None,
+        )
+        return outcome.metrics.get(form.objective), outcome
+
+    if not form.differentiates:
+        return run(decision)[1]
+    gradient, outcome = jax.jacfwd(run, has_aux=True)(decision)
+    return outcome._replace(metrics=outcome.metrics | {"gradient": gradient})
+
+
+def selected(outcome: Outcome, objective: str, output: Output) -> Outcome:
+    """Drop what was not asked for; the compiler then drops the work behind it."""
+    if output == "everything":
+        rank = _rank(outcome.metrics[objective])
+        return outcome._replace(first_half={k: m for k, m in outcome.first_half.items() if _rank(m) == rank})
+    names, faults = (objective, "gradient") if output == "gradient" else output, outcome.faults.items()
+    grave = {k: f for k, f in faults if not isinstance(f, Fault) or f.stops_searches}
+    return Outcome({name: outcome.metrics[name] for name in names}, {}, grave, outcome.state)
+
+
+def _rank(metric: Any) -> int:
+    return len((metric.numerator if isinstance(metric, Ratio) else metric).shape)
+
+
+class Arguments(NamedTuple):
+    """Those of a traced lane. Its replication is the sum of `first` and `offset`."""
+
+    simulator: Any
+    length: Any
+    decision: Any
+    key: Any  # the words of its group's key
+    first: Any
+    offset: Any
+    own: Any
+
+
+class Lane:
+    """One lane, traced for the kernel. Get one from `traced`.
+
+    Attributes:
+        shapes: the types of its `Outcome`.
+        kernels: its compiled code, which `lock` guards.
+    """
+
+    def __init__(self, types: Arguments, form: Form) -> None:
+        def run(given: Arguments) -> Outcome:
+            key = fold_in(wrap_key(given.key), given.first + given.offset)
+            simulator, length = with_keys(given.simulator), given.length
+            return run_lane(simulator, length, given.decision, key, given.own, form, Target.KERNEL)
+
+        self.types, self.form = types, form
+        try:  # this is the first trace of a simulator, so its mistakes show here
+            self.jaxpr, self.shapes = jax.make_jaxpr(run, return_shape=True)(types)
+        except Exception as error:
+            error.add_note(f"{ADVICE}.")
+            raise
+        self.kernels: dict[Hashable, Any] = {}
+        self.lock = threading.RLock()
+
+    @cached_property
+    def result_bytes(self) -> int:
+        return size_in_bytes(self.shapes)
+
+    @cached_property
+    def held_bytes(self) -> int:
+        """What XLA holds while the lane runs: its decision, its state and a block's noise."""
+
+        def held(given: Arguments) -> Any:
+            simulator, key, state = with_keys(given.simulator), wrap_key(given.key), given.own.state
+            state = simulator.init(given.decision, Stream(key)) if state is None else state
+            return (given.decision, state), draw_step(simulator, key)(given.first)
+
+        state, noise = jax.eval_shape(held, self.types)
+        return size_in_bytes(state) + self.form.block * size_in_bytes(noise)
+
+
+def size_in_bytes(types: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(types))
+
+
+_lanes: weakref.WeakValueDictionary[Hashable, Lane] = weakref.WeakValueDictionary()
+_owners: weakref.WeakKeyDictionary[Simulator, set[Lane]] = weakref.WeakKeyDictionary()
+_recent: deque[Lane] = deque(maxlen=_RECENT)
+_tracing = threading.RLock()
+
+
+def traced(example: Arguments, form: Form, owner: Simulator) -> Lane:
+    """Return the lane for arguments of these types. It lives at least as long as `owner`."""
+    leaves, structure = jax.tree.flatten(example)
+    avals = tuple(map(jax.typeof, leaves))
+    key = structure, tuple((a.shape, a.dtype, a.weak_type) for a in avals), form, _settings()
+    with _tracing:
+        if (lane := _lanes.get(key)) is None:
+            types = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+            lane = _lanes[key] = Lane(structure.unflatten(types), form)
+        if lane in _recent:
+            _recent.remove(lane)
+        _recent.append(lane)
+        _owners.setdefault(owner, set()).add(lane)
+    return lane
+
+
+def _settings() -> Hashable:
+    """Return those of JAX's settings that change what a trace computes."""
+    names = ("enable_x64", "threefry_partitionable", "default_prng_impl")
+    return tuple(getattr(jax.config, f"jax_{name}") for name in names)
+
+
+def example_of(array: Any, axes: int) -> Any:
+    """Return one lane's part of an array that has so many axes of lanes first."""
+    return np.empty(array.shape[axes:], array.dtype)

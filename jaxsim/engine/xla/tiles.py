@@ -1,0 +1,101 @@
+"""The compiled unit of work: one call, in which each device runs a few tiles."""
+
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as P
+
+from jaxsim.core.generator import fold_in, wrap_key
+from jaxsim.engine.evaluator import Output
+from jaxsim.engine.lane import Form, Own, run_lane, selected
+from jaxsim.engine.replication import Outcome, Target
+from jaxsim.engine.schedule import Length
+from jaxsim.engine.xla.lanes_last import LanesLast
+from jaxsim.engine.xla.layout import Layout
+from jaxsim.problem import Simulator
+
+_MANY_KEYS = 32  # replications in step, from which noise is vectorised over them
+
+
+@cache
+def mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("device",))
+
+
+def _target(layout: Layout) -> Target:
+    if layout.accelerator:
+        return Target.ACCELERATOR
+    return Target.CPU_WITH_MANY_KEYS if layout.rows_per_tile >= _MANY_KEYS else Target.CPU
+
+
+@partial(jax.jit, static_argnames=("layout", "form", "output"))
+def run_call(
+    simulator: Simulator,
+    decisions: Array,  # [devices × tiles, rows, candidates, dimension]; 1 for rows that share them
+    keys: Array,  # [devices × tiles, rows, 2]: key data of each row's family of streams
+    indices: Array,  # [devices × tiles, rows]: each row's replication
+    own: Own,  # each leaf [devices × tiles, rows, candidates, …]
+    length: Length,
+    tiles_used: Array,
+    *,
+    layout: Layout,
+    form: Form,
+    output: Output,
+) -> Outcome:
+    """Run one compiled call. Each leaf of the result is [devices × tiles, rows, candidates, …]."""
+
+    def on_device(simulator: Simulator, length: Length, tiles_used: Array, inputs: Any) -> Outcome:
+        simulator = LanesLast(inner=simulator) if layout.lanes_last else simulator
+
+        def lane(decision: Array, key: Array, own: Own) -> Outcome:
+            outcome = run_lane(simulator, length, decision, key, own, form, _target(layout))
+            return selected(outcome, form.objective, output)
+
+        def tile(index: Any) -> Outcome:
+            decisions, keys, indices, own = jax.tree.map(
+                lambda x: x[index if len(x) > 1 else 0], inputs
+            )
+            keys = jax.vmap(fold_in)(wrap_key(keys), indices)
+            if layout.lanes_last:
+                each = jnp.broadcast_to(decisions[:, 0], (len(keys), decisions.shape[-1]))
+                outcome = lane(each.T, keys, jax.tree.map(lambda x: x[:, 0], own))
+                return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[:, None], outcome)
+            if layout.wide:
+                outcome = lane(decisions[0].T, keys[0], jax.tree.map(lambda x: x[0], own))
+                return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[None], outcome)
+            # Decisions that all rows share are not batched by row, so that a network's weights
+            # make a matrix product. The inner vmap becomes the inner loop: it gets the longer axis.
+            by_row = 0 if len(decisions) > 1 else None
+            decisions = decisions if by_row == 0 else decisions[0]
+            if layout.candidates_per_row >= layout.rows_per_tile:
+                return jax.vmap(jax.vmap(lane, (0, None, 0)), (by_row, 0, 0))(
+                    decisions, keys, own
+                )
+            over_rows = jax.vmap(lane, (by_row, 0, 0))
+            return jax.vmap(over_rows, (decisions.ndim - 2, None, 1), 1)(decisions, keys, own)
+
+        if layout.tiles_per_device == 1:
+            return jax.tree.map(lambda x: x[None], tile(0))
+        tile = jax.jit(tile, inline=True)
+        shapes = tile.eval_shape(jnp.zeros_like(tiles_used))
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((layout.tiles_per_device, *x.shape), x.dtype), shapes
+        )
+
+        def fill(index: Array, results: Outcome) -> Outcome:
+            return jax.tree.map(lambda stack, x: stack.at[index].set(x), results, tile(index))
+
+        return lax.fori_loop(jnp.zeros_like(tiles_used), tiles_used, fill, empty)
+
+    return jax.shard_map(
+        on_device,
+        mesh=mesh(layout.devices),
+        in_specs=(P(), P(), P(), P("device")),
+        out_specs=P("device"),
+        check_vma=False,
+    )(simulator, length, tiles_used, (decisions, keys, indices, own))

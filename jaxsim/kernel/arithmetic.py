@@ -1,0 +1,240 @@
+"""JAX's elementwise operations, with the meaning that XLA gives their edge cases.
+
+Where LLVM's own instruction would be undefined, XLA defines a result: a division by zero, a shift
+by too many bits, a float that no integer can hold. No value here is ever undefined, which is what
+lets a clamped index be trusted.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxsim.core.generator import threefry_rounds
+from jaxsim.kernel import functions
+from jaxsim.kernel.builder import BOOL, Value, where
+from jaxsim.kernel.functions import magnitude, with_sign
+from jaxsim.kernel.program import Operation, Unsupported
+
+_FROM_C = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh"),
+    *("atanh", "cbrt", "erf", "erfc", "lgamma", "nextafter", "exp2", "log2"),
+)
+
+
+def is_nan(x: Value) -> Value:
+    return x.differs(x) if x.dtype.kind == "f" else ~x.builder.true
+
+
+def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Value) -> Value:
+    """Return the winner, or NaN if either is NaN. The comparison alone passes on a NaN in `y`."""
+    if y.constant is not None:
+        x, y = y, x
+    winner = where(beats(x, y), x, y)
+    may_be_nan = x.dtype.kind == "f" and (x.constant is None or np.isnan(x.constant))
+    return where(is_nan(x), x, winner) if may_be_nan else winner
+
+
+maximum, minimum = partial(_extreme, operator.gt), partial(_extreme, operator.lt)
+
+
+def convert(x: Value, dtype: Any) -> Value:
+    """A float is cut towards 0 and saturates, and NaN becomes 0. An integer wraps."""
+    if (dtype := np.dtype(dtype)) == x.dtype:
+        return x
+    if dtype == BOOL:
+        return x.differs(0)
+    if x.dtype.kind != "f" and dtype.kind != "f":
+        return x.resized(dtype)
+    if x.dtype.kind != "f":
+        x = x.resized(np.int32) if x.dtype.itemsize < 4 else x
+        return x.cast("sitofp" if x.dtype.kind == "i" else "uitofp", dtype)
+    if dtype.kind == "f":
+        return x.cast("fpext" if dtype.itemsize > x.dtype.itemsize else "fptrunc", dtype)
+    x.builder.type(dtype, False)  # refuses any type that is not an integer
+    limits, instruction = np.iinfo(dtype), "fptosi" if dtype.kind == "i" else "fptoui"
+    cut = where(x > limits.min, x, limits.min).cast(instruction, dtype)
+    return where(is_nan(x), 0, where(x >= float(limits.max + 1), limits.max, cut))
+
+
+def _safe_divisor(x: Value, y: Value) -> Value:
+    """Return 1 in place of a divisor that would trap. For the least integer by −1 it is right."""
+    traps = y.equals(0)
+    if x.dtype.kind == "i" and y.constant in (None, -1):
+        traps |= y.equals(-1) & x.equals(np.iinfo(x.dtype).min)
+    return where(traps, 1, y)
+
+
+def _quotient(x: Value, divisor: Value) -> Value:
+    """No vector instruction divides integers, but float64 gives a 32-bit quotient exactly."""
+    if divisor.constant is not None or x.dtype.itemsize > 4 or not (x.varying or divisor.varying):
+        return x / divisor
+    instruction = "fptosi" if x.dtype.kind == "i" else "fptoui"
+    return (convert(x, float) / convert(divisor, float)).cast(instruction, x.dtype)
+
+
+def _divide(x: Value, y: Value) -> Value:
+    if x.dtype.kind == "f":
+        return x / y
+    return where(y.equals(0), -1, _quotient(x, _safe_divisor(x, y)))
+
+
+def _remainder(x: Value, y: Value) -> Value:
+    if x.dtype.kind == "f":
+        return functions.from_c("fmod", x, y)
+    return x - _quotient(x, _safe_divisor(x, y)) * y if y.constant != -1 else x.like(0)
+
+
+def _as(kind: str, x: Value) -> Value:
+    """Return the same bits as a signed or an unsigned integer."""
+    return x.bits_as(np.dtype(f"{kind}{x.dtype.itemsize}"))
+
+
+def _shift_left(x: Value, count: Value) -> Value:
+    return where(_as("u", count) < 8 * x.dtype.itemsize, x << count, 0)
+
+
+def _shift_right_logical(x: Value, count: Value) -> Value:
+    count = _as("u", count)
+    return where(count < 8 * x.dtype.itemsize, _as("u", x) >> count, 0).bits_as(x.dtype)
+
+
+def _shift_right_arithmetic(x: Value, count: Value) -> Value:
+    count = minimum(count := _as("u", count), count.like(8 * x.dtype.itemsize - 1))
+    return (_as("i", x) >> _as("i", count)).bits_as(x.dtype)
+
+
+def _high_product(x: Value, y: Value) -> Value:
+    if x.dtype.itemsize == 8:
+        raise Unsupported("the kernel lacks the operation mulhi on 64 bits")
+    wide = np.dtype(f"{x.dtype.kind}8")
+    return (x.resized(wide) * y.resized(wide) >> 8 * x.dtype.itemsize).resized(x.dtype)
+
+
+def _absolute(x: Value) -> Value:
+    return magnitude(x) if x.dtype.kind == "f" else where(x < 0, -x, x)
+
+
+def _sign(x: Value) -> Value:
+    return where(x > 0, 1, where(x < 0, -1, x))
+
+
+def _in_total_order(compare: Callable[[Value, Value], Value], x: Value, y: Value) -> Value:
+    """Compare in IEEE's total order, in which −0 is below 0, and NaN lies beyond infinity."""
+
+    def rank(value: Value) -> Value:
+        bits = _as("i", value)
+        return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    return compare(rank(x), rank(y)) if x.dtype.kind == "f" else compare(x, y)
+
+
+def pick(index: Value, options: Sequence[Value]) -> Value:
+    """Return `options[index]` by a tree of selections, one level for each bit of the index."""
+    if index.dtype == BOOL:
+        return where(index, options[-1], options[0])
+    bit = 1
+    while len(options) > 1:
+        odd, last = (index & bit).differs(0), options[len(options) & ~1 :]
+        options = [*map(partial(where, odd), options[1::2], options[::2]), *last]
+        bit *= 2
+    return options[0]
+
+
+def _select(index: Value, *options: Value) -> Value:
+    if index.dtype != BOOL:
+        index = minimum(maximum(index, index.like(0)), index.like(len(options) - 1))
+    return pick(index, options)
+
+
+def _integer_power(x: Value, y: int) -> Value:
+    if y < 2:
+        return x if y == 1 else x.like(1) if y == 0 else 1 / _integer_power(x, -y)
+    half = _integer_power(x * x, y // 2)
+    return half * x if y % 2 else half
+
+
+def _round(x: Value, rounding_method: lax.RoundingMethod) -> Value:
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return x.builder.intrinsic("roundeven", x)
+    whole = x.builder.intrinsic("trunc", x)
+    return where(magnitude(x - whole) >= 0.5, whole + with_sign(x.like(1), x), whole)
+
+
+def _bitcast(x: Value, new_dtype: Any) -> Value:
+    if np.dtype(new_dtype).itemsize != x.dtype.itemsize:
+        raise Unsupported("the kernel lacks the operation bitcast_convert_type between sizes")
+    return x.bits_as(new_dtype)
+
+
+def _intrinsic(name: str, flag: str = "") -> Callable[[Value], Value]:
+    return lambda x: x.builder.intrinsic(name, x, flag=flag)
+
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "mulhi": _high_product,
+    "div": _divide,
+    "rem": _remainder,
+    "neg": operator.neg,
+    "abs": _absolute,
+    "sign": _sign,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+    "shift_left": _shift_left,
+    "shift_right_logical": _shift_right_logical,
+    "shift_right_arithmetic": _shift_right_arithmetic,
+    "population_count": _intrinsic("ctpop"),
+    "clz": _intrinsic("ctlz", "i1 false"),
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": Value.equals,
+    "ne": Value.differs,
+    "lt_to": partial(_in_total_order, operator.lt),
+    "le_to": partial(_in_total_order, operator.le),
+    "eq_to": partial(_in_total_order, Value.equals),
+    "is_finite": lambda x: magnitude(x) < np.inf,
+    "select_n": _select,
+    "convert_element_type": lambda x, new_dtype: convert(x, new_dtype),
+    "bitcast_convert_type": _bitcast,
+    "floor": _intrinsic("floor"),
+    "ceil": _intrinsic("ceil"),
+    "round": _round,
+    "sqrt": _intrinsic("sqrt"),
+    "rsqrt": lambda x: 1 / x.builder.intrinsic("sqrt", x),
+    "square": lambda x: x * x,
+    "integer_pow": _integer_power,
+    "pow": lambda x, y: functions.power(x, convert(y, x.dtype)),
+    "exp": functions.exp,
+    "expm1": functions.expm1,
+    "log": functions.log,
+    "log1p": functions.log1p,
+    "tanh": functions.tanh,
+    "logistic": lambda x: 1 / (1 + functions.exp(-x)),
+    "erf_inv": functions.erf_inv,
+    "threefry2x32": threefry_rounds,
+    **{name: partial(functions.from_c, name) for name in _FROM_C},
+}
+_PARAMETERS = ("new_dtype", "rounding_method", "y")  # the others do not change a result
+
+
+def apply(operation: Operation, operands: Sequence[Value]) -> Sequence[Value]:
+    """Return one element of each output of an elementwise operation."""
+    given = operation.parameters
+    if given.get("out_dtype") is not None:
+        operands = [convert(operand, given["out_dtype"]) for operand in operands]
+    results = ELEMENTWISE[operation.name](*operands, **{k: given[k] for k in _PARAMETERS if k in given})
+    return results if isinstance(results, tuple) else (results,)

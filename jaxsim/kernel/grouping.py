@@ -1,0 +1,231 @@
+"""Gathers operations into the loops that will run them. It adds two operations, each with a body.
+
+`turns` is a loop over the turns, around work that differs between them. All other work runs once.
+A long `while` whose test all turns share stays outside such loops, and a `scan` is split in two
+(loop fission): the first does the shared work of every step and keeps what the second needs, which
+each turn then runs with its own carries in registers.
+
+`map` is one loop over the elements of a large shape, around a run of elementwise operations, so
+that values between them never reach memory.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from jaxsim.kernel.arithmetic import ELEMENTWISE
+from jaxsim.kernel.primitives import UPDATES
+from jaxsim.kernel.program import (
+    EVERY_LANE,
+    Operation,
+    Program,
+    Unsupported,
+    Variable,
+    chosen,
+    zeros_like,
+)
+
+
+def in_turns(program: Program, sources: Iterable[Variable]) -> tuple[Program, set[Variable]]:
+    """Return the program with its loops over turns, and the variables that differ by turn.
+
+    Args:
+        sources: the inputs that differ by turn.
+    """
+    own = program.dependents(sources := list(sources))
+    # A large carry is not shared, because the shared scan would keep a copy of it for every step.
+    large = [carry for carry in _carries_of_split_scans(program, own) if not carry.small]
+    own = program.dependents([*sources, *large]) if large else own
+    return _Turns(own).outermost(program), own
+
+
+def _carries_of_split_scans(program: Program, own: set[Variable]) -> Iterator[Variable]:
+    for operation in program.operations:
+        if operation.name == "while":
+            yield from _carries_of_split_scans(operation.bodies[1], own)
+        elif operation.name == "scan" and not own.isdisjoint(operation.outputs):
+            yield from operation.bodies[0].inputs[: operation.carries]
+
+
+class _Turns:
+    def __init__(self, own: set[Variable]) -> None:
+        self._own = own
+
+    def _is_own(self, operation: Operation) -> bool:
+        return not self._own.isdisjoint(operation.outputs)
+
+    def _flags(self, variables: Iterable[Variable], own: bool) -> list[bool]:
+        return [(variable in self._own) == own for variable in variables]
+
+    def outermost(self, program: Program) -> Program:
+        """Add the loops over turns to a program that is not within one."""
+        operations, outer_loops = [], set()
+        for operation in program.operations:
+            if operation.name == "while" and operation.bodies[0].outputs[0] not in self._own:
+                operation = replace(operation, bodies=list(map(self.outermost, operation.bodies)))
+                operations.append(operation)
+                outer_loops.add(operation)
+            elif not operation.bodies:
+                operations.append(operation)
+            elif any(inner.name == EVERY_LANE for inner in Program((), [operation], ()).walk()):
+                raise Unsupported(f"the kernel cannot run {EVERY_LANE} within a {operation.name}")
+            elif operation.name == "scan" and self._is_own(operation):
+                operations += self._split_scan(operation)
+            else:
+                operations += self._sliced(operation)
+
+        def label(operation: Operation) -> str | None:
+            return "turns" if self._is_own(operation) and operation not in outer_loops else None
+
+        return _grouped(replace(program, operations=operations), label, outer_loops.__contains__)
+
+    def _sliced(self, operation: Operation) -> list[Operation]:
+        """Return an operation, or one copy for its shared outputs and one for the others."""
+        shared, own = (chosen(operation.outputs, self._flags(operation.outputs, k)) for k in (False, True))
+        if not (shared and own):
+            return [operation]
+        [first], [second] = (Program((), [operation], ()).computing(x).operations for x in (shared, own))
+        outputs = [output if output in self._own else output.another() for output in second.outputs]
+        return [first, replace(second, outputs=outputs)]
+
+    def _separated(
+        self, body: Program, moving: set[Variable], ahead: list[Operation]
+    ) -> tuple[list[Operation], list[Operation], list[Variable]]:
+        """Return a body's shared operations, its others, and the values that pass between them.
+
+        Args:
+            moving: the variables that change from step to step. It gains those of this body.
+            ahead: gains the operations that are the same in every step.
+        """
+        shared: list[Operation] = []
+        own: list[Operation] = []
+        for operation in body.operations:
+            if not operation.bodies and moving.isdisjoint(operation.inputs):
+                ahead.append(operation)
+                continue
+            splits = operation.name == "cond" and operation.inputs[0] not in self._own
+            if splits and self._is_own(operation):
+                parts = self._split_cond(operation, moving, ahead)
+            else:
+                parts = self._sliced(operation) if operation.bodies else [operation]
+            for part in parts:
+                (own if self._is_own(part) else shared).append(part)
+                moving.update(part.outputs)
+        return shared, own, [output for operation in shared for output in operation.outputs]
+
+    def _split_cond(
+        self, cond: Operation, moving: set[Variable], ahead: list[Operation]
+    ) -> list[Operation]:
+        """Return a shared and an own branch. What passes between them is 0 in other branches."""
+        is_shared, is_own = self._flags(cond.outputs, False), self._flags(cond.outputs, True)
+        firsts, seconds, carried = [], [], {}
+        for branch in cond.bodies:
+            shared, own, defined = self._separated(branch, moving, ahead)
+            outputs = chosen(branch.outputs, is_own)
+            read = set(Program((), own, outputs).free)
+            passed = {variable: variable.another() for variable in defined if variable in read}
+            received = [Operation("identity", [new], [old]) for old, new in passed.items()]
+            firsts.append((shared, chosen(branch.outputs, is_shared), passed))
+            seconds.append(Program((), [*received, *own], outputs))
+            carried |= passed
+        bodies = [
+            Program((), shared, [*outputs, *(v if v in own else zeros_like(v) for v in carried)])
+            for shared, outputs, own in firsts
+        ]
+        outputs = [*chosen(cond.outputs, is_shared), *carried.values()]
+        second = replace(cond, outputs=chosen(cond.outputs, is_own), bodies=seconds)
+        return [replace(cond, outputs=outputs, bodies=bodies), second] if outputs else [second]
+
+    def _split_scan(self, scan: Operation) -> list[Operation]:
+        """Return the work that is the same in every step, a shared scan, and an own scan."""
+        [body], count = scan.bodies, scan.carries
+        ahead: list[Operation] = []
+        shared, own, defined = self._separated(body, set(body.inputs), ahead)
+
+        def part(is_own: bool, operations: list[Operation], taken: dict[Variable, Variable], given: dict[Variable, Variable]) -> Operation:
+            """`taken` and `given` map further rows to their stacks."""
+            flags = self._flags(scan.outputs, is_own)
+            carries, results = chosen(body.inputs[:count], flags[:count]), chosen(body.outputs, flags)
+            read = set(Program((), operations, [*results, *given]).free)
+            rows = dict(zip(body.inputs[count:], scan.inputs[count:], strict=True)) | taken
+            rows = {row: stack for row, stack in rows.items() if row in read}
+            return Operation(
+                "scan",
+                [*chosen(scan.inputs[:count], flags[:count]), *rows.values()],
+                [*chosen(scan.outputs, flags), *given.values()],
+                {**scan.parameters, "carries": len(carries)},
+                [Program([*carries, *rows], operations, [*results, *given])],
+            )
+
+        read = set(Program((), own, chosen(body.outputs, self._flags(scan.outputs, True))).free)
+        defined += chosen(body.inputs[:count], self._flags(body.inputs[:count], False))
+        stacks = {v: v.another(scan.parameters["length"]) for v in defined if v in read}
+        first, second = part(False, shared, {}, stacks), part(True, own, stacks, {})
+        return [*ahead, first, second] if first.outputs else [*ahead, second]
+
+
+def is_choice(operation: Operation) -> bool:
+    """Return whether an operation chooses a whole large array, which may need no loop at all."""
+    which, *options = operation.inputs if operation.name == "select_n" else [None]
+    whole = len(options) == 2 and all(not option.small for option in options)
+    return whole and which is not None and which.shape == () and which.dtype.kind == "b"
+
+
+def with_maps(program: Program) -> Program:
+    """Return the program with its elementwise operations on large arrays gathered into loops."""
+
+    def label(operation: Operation) -> Hashable:
+        large = operation.name in ELEMENTWISE and not operation.outputs[0].small
+        return operation.outputs[0].shape if large and not is_choice(operation) else None
+
+    operations = [
+        replace(own, bodies=list(map(with_maps, own.bodies))) if own.bodies else own
+        for own in program.operations
+    ]
+    # Nothing is put off past a write, which would then have to keep the old contents.
+    return _grouped(
+        replace(program, operations=operations),
+        label,
+        lambda operation: bool(operation.bodies) or operation.name in UPDATES,
+        "map",
+    )
+
+
+def _grouped(
+    program: Program,
+    label: Callable[[Operation], Hashable],
+    is_barrier: Callable[[Operation], bool],
+    name: str = "turns",
+) -> Program:
+    """Make one operation of each run of operations that have the same label.
+
+    One without a label goes ahead of the run, unless it reads from the run or is a barrier.
+    """
+    runs: list[tuple[Hashable, list[Operation]]] = []
+    pending: list[Operation] = []
+    defined: set[Variable] = set()
+    for operation in program.operations:
+        if (own := label(operation)) is None:
+            ends = is_barrier(operation) or not defined.isdisjoint(operation.reads)
+        else:
+            ends = bool(pending) and own != label(pending[0])
+        if ends and pending:
+            runs.append((name, pending))
+            pending, defined = [], set()
+        if own is None:
+            runs.append((None, [operation]))
+        else:
+            pending.append(operation)
+            defined.update(operation.outputs)
+    runs += [(name, pending)] * bool(pending)
+
+    operations, read_later = [], set(program.outputs)
+    for grouped, run in reversed(runs):
+        operations.append(_group(name, run, read_later) if grouped else run[0])
+        read_later.update(operations[-1].reads)
+    return replace(program, operations=operations[::-1])
+
+
+def _group(name: str, run: Sequence[Operation], read_later: set[Variable]) -> Operation:
+    """A group's outputs are the very variables that its body defines."""
+    outputs = [output for operation in run for output in operation.outputs if output in read_later]
+    return Operation(name, (), outputs, {}, [Program((), run, outputs)])

@@ -1,0 +1,225 @@
+"""A compiled program, and the running of its tiles on threads.
+
+Tiles form a grid of two axes, along either of which an argument may be broadcast. Each thread takes
+the next tile from a shared counter until none is left, so that the load balances itself. Python's
+own thread only waits, and so can report progress and answer Ctrl-C.
+"""
+
+import enum
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.kernel import grouping
+from jaxsim.kernel.arrays import Stored
+from jaxsim.kernel.builder import ADDRESS, ALIGNMENT, INDEX, POINTER, Builder, Value
+from jaxsim.kernel.emitter import Emitter
+from jaxsim.kernel.host import ENTRY, Host
+from jaxsim.kernel.memory import Buffer, Memory, aligned, aligned_empty, offset_by
+from jaxsim.kernel.primitives import UPDATES
+from jaxsim.kernel.program import Program, Variable
+
+_LOOK_EVERY = 0.05  # seconds between reports of progress
+_FLUSH_TO_ZERO = 0x8040  # the bits of x86's MXCSR that treat subnormal numbers as 0, as XLA does
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+
+
+class Varies(enum.Flag):
+    """How an argument's value differs. Its array has an axis for each, in this order."""
+
+    NEVER = 0
+    BY_TILE = enum.auto()  # two axes, each of the grid's length or of 1
+    BY_TURN = enum.auto()  # and then come the axes of the value itself
+    BY_LANE = enum.auto()
+
+
+_EVERY_WAY = Varies.BY_TILE | Varies.BY_TURN | Varies.BY_LANE
+
+
+class _Header(enum.IntEnum):
+    """The first words of a call's table. The address and strides of each array follow them."""
+
+    NEXT_TILE = 0
+    STOP = 8  # in another cache line, since it is read all the time
+    TILES = 9
+    COLUMNS = 10
+    TURNS = 11
+    TURN_BYTES = 12
+    LENGTH = 13
+
+
+def _having(way: Varies, program: Program, varies: Sequence[Varies]) -> list[Variable]:
+    return [variable for variable, own in zip(program.inputs, varies, strict=True) if way in own]
+
+
+def gathers(program: Program, varies: Sequence[Varies]) -> int:
+    """Return the number of operations that index a large array differently in each lane."""
+    varying = program.dependents(_having(Varies.BY_LANE, program, varies))
+    return sum(
+        not operation.inputs[0].small
+        and not varying.isdisjoint(v for v in operation.inputs[1:] if v.dtype.kind in "iu")
+        for operation in program.walk()
+        if operation.name in ("dynamic_slice", "gather", *UPDATES)
+    )
+
+
+class Kernel:
+    """A program as machine code. Its results differ in every way.
+
+    Args:
+        program: without unused work.
+        varies: for each of the program's inputs.
+        lanes: in a tile. They fill one, two or four of the host's registers with 32-bit numbers.
+
+    Attributes:
+        tile_bytes: the scratch memory that a thread needs, whatever the number of turns.
+        turn_bytes: what it needs for each turn.
+
+    Raises:
+        Unsupported: if the program has an operation or a type that the compiler lacks.
+    """
+
+    def __init__(self, program: Program, varies: Sequence[Varies], lanes: int, host: Host) -> None:
+        self.lanes, self._varies = lanes, [*varies, *[_EVERY_WAY] * len(program.outputs)]
+        self._inputs, self._outputs = program.inputs, program.outputs
+        builder = Builder(host, lanes)
+        memory = self._write(builder, program)
+        self.tile_bytes, self.turn_bytes = memory.tile_bytes, memory.turn_bytes
+        signature = f"@{ENTRY}(ptr %table, ptr %scratch, ptr %frames) {_ATTRIBUTES}"
+        self._code, self._tables = host.compiled(builder.module(signature)), memory.tables
+
+    def _write(self, builder: Builder, program: Program) -> Memory:
+        """Write the function that runs tiles until none is left."""
+        table, scratch, frames = (
+            Value(builder, f"%{name}", POINTER, False, 0, None)
+            for name in ("table", "scratch", "frames")
+        )
+
+        def place(word: int) -> Value:
+            return offset_by(table, builder.constant(int(word)), "i64")
+
+        def word(number: int, dtype: Any = ADDRESS) -> Value:
+            text = f"load {builder.type(dtype, False)}, {place(number)}"
+            return builder.pure(text, dtype, False)
+
+        def buffer(number: int, variable: Variable, writable: bool) -> Stored:
+            first, varies = _Header.LENGTH + 4 * number, self._varies[number]
+            start = word(first, POINTER)
+            if Varies.BY_TILE in varies:
+                row, column = tile / word(_Header.COLUMNS), tile % word(_Header.COLUMNS)
+                start = offset_by(start, row * word(first + 1) + column * word(first + 2))
+            stride = word(first + 3) if Varies.BY_TURN in varies else None
+            size, varying = math.prod(variable.shape), Varies.BY_LANE in varies
+            memory.bytes_of(size, variable.dtype, varying)  # refuses one that is too large
+            own = Buffer(memory, start, size, variable.dtype, varying, writable, stride)
+            return Stored(own, variable.shape)
+
+        varies, inputs = self._varies[: len(program.inputs)], program.inputs
+        program, by_turn = grouping.in_turns(program, _having(Varies.BY_TURN, program, varies))
+        varying = program.dependents(_having(Varies.BY_LANE, program, varies))
+        program = grouping.with_maps(program)
+        memory = Memory(builder, scratch, frames, word(_Header.TURN_BYTES))
+        turns = word(_Header.TURNS).resized(INDEX)
+        emitter = Emitter(memory, varying, by_turn, turns, place(_Header.STOP))
+        _flush_subnormals(builder)
+        with builder.loop() as go_on:
+            text = f"atomicrmw add {place(_Header.NEXT_TILE)}, i64 1 monotonic"
+            tile = builder.ordered(text, ADDRESS)
+            go_on((tile < word(_Header.TILES)) & ~emitter.stopped())
+            results = emitter.run(program, [buffer(k, v, False) for k, v in enumerate(inputs)])
+            with memory.turns(turns):
+                for k, result in enumerate(results):
+                    buffer(len(inputs) + k, program.outputs[k], True).fill(result.at, builder.true)
+        return memory
+
+    def _shape(self, variable: Variable, varies: Varies, grid: Sequence[int], turns: int) -> Any:
+        return (
+            *(grid if Varies.BY_TILE in varies else ()),
+            *[turns] * (Varies.BY_TURN in varies),
+            *variable.shape,
+            *[self.lanes] * (Varies.BY_LANE in varies),
+        )
+
+    def __call__(
+        self,
+        arguments: Sequence[Any],
+        grid: tuple[int, int],
+        turns: int,
+        threads: int = 1,
+        progress: Callable[[float], None] | None = None,
+    ) -> list[NDArray[Any]]:
+        """Run every tile of the grid, and return each output as [*grid, turns, …, lanes].
+
+        The arguments are copied into arrays of the compiled shapes, so one that does not fit is a
+        `ValueError`, and the code reads no memory but its own.
+        """
+        if min(*grid, turns, threads) < 1 or turns >= 2**31:
+            raise ValueError("a kernel needs at least one tile, one turn and one thread")
+        arrays = _allocated(
+            [
+                (self._shape(variable, varies, np.shape(argument)[:2], turns), variable.dtype)
+                for variable, varies, argument in zip(self._inputs, self._varies, arguments, strict=False)
+            ]
+        )
+        results = _allocated([(self._shape(v, _EVERY_WAY, grid, turns), v.dtype) for v in self._outputs])
+        table = np.zeros(_Header.LENGTH + 4 * len(self._varies), np.int64)
+        table[_Header.TILES : _Header.LENGTH] = math.prod(grid), grid[1], turns, self.turn_bytes
+        for (array, _), argument in zip(arrays, arguments, strict=True):
+            array[...] = argument
+        places = table[_Header.LENGTH :].reshape(-1, 4)
+        for place, (array, address), varies in zip(places, arrays + results, self._varies, strict=True):
+            place[0] = address
+            if Varies.BY_TILE in varies:
+                place[1:3] = np.broadcast_to(array, (*grid, *array.shape[2:])).strides[:2]
+            if Varies.BY_TURN in varies:
+                place[3] = array.strides[2 * (Varies.BY_TILE in varies)]
+        self._run(table, turns, min(threads, math.prod(grid)), progress, arrays + results)
+        return [array for array, _ in results]
+
+    def _run(self, table: NDArray[np.int64], turns: int, threads: int, progress: Any, arrays: Any) -> None:
+        """Run the threads. Each keeps the arrays alive, even if Python's thread stops waiting."""
+
+        def work(scratch: NDArray[np.uint8], arrays: Any) -> None:
+            start = scratch.ctypes.data
+            self._code.function(table.ctypes.data, start, start + self.tile_bytes)
+
+        size = self.tile_bytes + turns * self.turn_bytes
+        workers = [
+            threading.Thread(target=work, args=(aligned_empty(size), arrays), daemon=True)
+            for _ in range(threads)
+        ]
+        try:
+            for worker in workers:
+                worker.start()
+            for worker in workers:
+                worker.join(_LOOK_EVERY)
+                while worker.is_alive():
+                    if progress:
+                        finished = min(table[_Header.NEXT_TILE], table[_Header.TILES]) - threads
+                        progress(max(0, int(finished)) / int(table[_Header.TILES]))
+                    worker.join(_LOOK_EVERY)
+        finally:
+            table[_Header.STOP] = 1
+
+
+def _flush_subnormals(builder: Builder) -> None:
+    """Set the mode of this thread, which ends with the call and so need not set it back."""
+    mode = f"ptr {builder.on_stack('i32')}"
+    builder.write(builder.call("x86.sse.stmxcsr", "void", mode))
+    builder.write(f"store {builder.ordered(f'load i32, {mode}', INDEX) | _FLUSH_TO_ZERO}, {mode}")
+    builder.write(builder.call("x86.sse.ldmxcsr", "void", mode))
+
+
+def _allocated(types: Sequence[tuple[tuple[int, ...], Any]]) -> list[tuple[NDArray[Any], int]]:
+    """Return arrays with their addresses. A register's load may pass the end of any of them."""
+    sizes = [aligned(math.prod(shape) * dtype.itemsize) for shape, dtype in types]
+    block, arrays, offset = aligned_empty(sum(sizes) + ALIGNMENT), [], 0
+    address = block.ctypes.data
+    for (shape, dtype), size in zip(types, sizes, strict=True):
+        arrays.append((np.ndarray(shape, dtype, block.data, offset), address + offset))
+        offset += size
+    return arrays

@@ -1,0 +1,227 @@
+"""From a JAX function to a `Program`. This is the only module that reads a jaxpr.
+
+Calls are inlined, and `jax.random` is replaced by JAX's own definition of it in terms of Threefry.
+A key becomes one 64-bit integer, so that arrays of keys are sliced like any others.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.extend.random import threefry_prng_impl as threefry
+from jax.interpreters import ad, mlir
+
+from jaxsim.core.generator import GENERATOR, wrap_key
+from jaxsim.kernel.arithmetic import ELEMENTWISE
+from jaxsim.kernel.program import EVERY_LANE, Operation, Program, Unsupported, Variable
+
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
+_CALLED = ("jaxpr", "call_jaxpr", "call")  # the parameters under which those keep their jaxpr
+_IDENTITIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "random_clone", "name"}
+_KEY = np.dtype(np.uint64)
+
+_every_lane = core.Primitive(EVERY_LANE)
+_every_lane.def_impl(lambda flag: flag)
+_every_lane.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_every_lane, lambda context, flag: [flag])
+ad.defjvp(_every_lane, None)
+
+
+@jax.custom_batching.custom_vmap
+def in_every_lane(flag: Array) -> Array:
+    """Return whether `flag` holds in all lanes and turns of a tile, or of each enclosing `vmap`.
+
+    A loop that ends on this has one counter for all lanes, so they go on sharing their work.
+    """
+    return _every_lane.bind(flag)
+
+
+in_every_lane.def_vmap(lambda size, batched, flags: (in_every_lane(flags.all(0)), False))
+
+
+def from_jaxpr(closed: core.ClosedJaxpr) -> Program:
+    """Return the program of a jaxpr, whose inputs and outputs must not be keys."""
+    translator, inputs = _Translator(), [_variable(aval) for aval in closed.in_avals]
+    return translator.body(closed, inputs, inputs)
+
+
+def _variable(aval: Any) -> Variable:
+    if not hasattr(aval, "dtype") or hasattr(aval, "inner_aval"):
+        raise Unsupported(f"the kernel has no values of the type {aval}")
+    if not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+        return Variable(aval.shape, aval.dtype)
+    if aval.dtype != _key_type():
+        raise Unsupported(f"the kernel's only generator is {GENERATOR}")
+    return Variable(aval.shape, _KEY)
+
+
+@cache
+def _key_type() -> Any:
+    return jax.eval_shape(wrap_key, np.zeros(2, np.uint32)).dtype
+
+
+def _constant(value: Any, aval: Any) -> Variable:
+    variable = _variable(aval)
+    if isinstance(value, jax.core.Tracer):
+        raise Unsupported("the program reads a value that JAX is tracing")
+    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+        value = np.ascontiguousarray(jax.random.key_data(value)).view(_KEY)
+    variable.constant = np.asarray(value).astype(variable.dtype).reshape(variable.shape)
+    return variable
+
+
+class _Translator:
+    def __init__(self) -> None:
+        self._operations: list[Operation] = []
+        self._scalars: dict[Variable, Variable] = {}  # of arrays that repeat one value
+
+    def body(self, closed: Any, inputs: list[Variable], arguments: list[Variable]) -> Program:
+        """Return a program with these inputs, which calls a jaxpr with these arguments."""
+        outer, self._operations = self._operations, []
+        outputs = self._inlined(closed, arguments)
+        inner, self._operations = self._operations, outer
+        return Program(inputs, inner, outputs)
+
+    def _inlined(self, closed: Any, arguments: Sequence[Variable]) -> list[Variable]:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            known[variable] = _constant(value, variable.aval)
+
+        def read(atom: Any) -> Variable:
+            return _constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, list(map(read, equation.invars)))
+            known.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _add(self, name: str, inputs: list[Variable], output: Variable, **given: Any) -> Variable:
+        self._operations.append(Operation(name, inputs, [output], given))
+        return output
+
+    def _equation(self, equation: core.JaxprEqn, inputs: list[Variable]) -> list[Variable]:
+        name, given = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self._inlined(next(given[k] for k in _CALLED if k in given), inputs)
+        if name in _IDENTITIES:
+            return inputs
+        outputs = [_variable(variable.aval) for variable in equation.outvars]
+        if name in _RANDOM:
+            avals = tuple(atom.aval for atom in equation.invars)
+            definition = _random_jaxpr(equation.primitive, avals, tuple(given.items()))
+            return self._inlined(definition, inputs)
+        if name == "platform_index":
+            places = (k for k, own in enumerate(given["platforms"]) if not own or "cpu" in own)
+            return [_constant(next(places), equation.outvars[0].aval)]
+        if name in ("scan", "while", "cond"):
+            return getattr(self, f"_{name}")(given, inputs, outputs)
+        if equation.effects:
+            raise Unsupported(f"the kernel lacks the operation {name}, which has side effects")
+        if name == "broadcast_in_dim" and (scalar := self._scalar(inputs[0])).shape == ():
+            self._scalars[outputs[0]] = scalar
+        if name in ELEMENTWISE:
+            inputs = list(map(self._scalar, inputs))
+        self._operations.append(Operation(name, inputs, outputs, given))
+        return outputs
+
+    def _scalar(self, variable: Variable) -> Variable:
+        return self._scalars.get(variable, variable)
+
+    def _cond(self, given: Any, inputs: list[Variable], outputs: list[Variable]) -> list[Variable]:
+        (index, *operands), branches = inputs, given["branches"]
+        if index.constant is not None:
+            return self._inlined(branches[index.constant.clip(0, len(branches) - 1)], operands)
+        bodies = [self.body(branch, [], operands) for branch in branches]
+        self._operations.append(Operation("cond", [index], outputs, {}, bodies))
+        return outputs
+
+    def _while(self, given: Any, inputs: list[Variable], outputs: list[Variable]) -> list[Variable]:
+        tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+        carries = [output.another() for output in outputs]
+        test = self.body(given["cond_jaxpr"], carries, inputs[:tested] + carries)
+        body = self.body(given["body_jaxpr"], carries, inputs[tested:fixed] + carries)
+        self._operations.append(Operation("while", inputs[fixed:], outputs, {}, [test, body]))
+        return outputs
+
+    def _scan(self, given: Any, inputs: list[Variable], outputs: list[Variable]) -> list[Variable]:
+        if "ft_in" in given:  # from JAX 0.11, the groups of inputs are a tree
+            fixed, count, _ = (len(list(part)) for part in given["ft_in"].update(inputs).unpack())
+        else:
+            fixed, count = given["num_consts"], given["num_carry"]
+        length, stacks = given["length"], inputs[fixed + count :]
+
+        def new_rows() -> list[Variable]:
+            return [Variable(stack.shape[1:], stack.dtype) for stack in stacks]
+
+        if length > (given["unroll"] or length) or length == 0:
+            own = [output.another() for output in outputs[:count]] + new_rows()
+            body = self.body(given["jaxpr"], own, inputs[:fixed] + own)
+            options = {"carries": count, "length": length, "reverse": given["reverse"]}
+            self._operations.append(Operation("scan", inputs[fixed:], outputs, options, [body]))
+            return outputs
+
+        carries, results = inputs[fixed : fixed + count], {}
+        for step in reversed(range(length)) if given["reverse"] else range(length):
+            pairs = zip(stacks, new_rows(), strict=True)
+            rows = [self._add("row", [stack], row, index=step) for stack, row in pairs]
+            found = self._inlined(given["jaxpr"], inputs[:fixed] + carries + rows)
+            carries, results[step] = found[:count], found[count:]
+        for place, output in enumerate(outputs[count:]):
+            self._add("stack", [results[step][place] for step in range(length)], output, axis=0)
+        return carries + outputs[count:]
+
+
+@lru_cache(maxsize=256)
+def _random_jaxpr(primitive: core.Primitive, avals: tuple[Any, ...], given: Any) -> Any:
+    function = _RANDOM[primitive.name] or primitive.impl
+    types = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(partial(function, **dict(given)))(*types)
+
+
+def _for_each(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    return _for_each(jax.vmap(function), axes - 1) if axes else function
+
+
+def _seed(seeds: Array, **_: Any) -> Array:
+    return wrap_key(_for_each(threefry.seed, seeds.ndim)(seeds))
+
+
+def _split(keys: Array, shape: tuple[int, ...], **_: Any) -> Array:
+    split = _for_each(lambda words: threefry.split(words, shape), keys.ndim)
+    return wrap_key(split(jax.random.key_data(keys)))
+
+
+def _fold_in(keys: Array, messages: Array, **_: Any) -> Array:
+    shape = jnp.broadcast_shapes(keys.shape, messages.shape)
+    words = jnp.broadcast_to(jax.random.key_data(keys), (*shape, 2))
+    fold = _for_each(threefry.fold_in, len(shape))
+    return wrap_key(fold(words, jnp.broadcast_to(messages, shape)))
+
+
+def _bits(
+    keys: Array, bit_width: int, shape: tuple[int, ...], num_streams: int = 1, **_: Any
+) -> Any:
+    def draw(words: Array) -> Any:
+        if num_streams == 1:
+            return threefry.random_bits(words, bit_width, shape)
+        if (num_streams, bit_width) != (2, 32):
+            raise Unsupported(f"the kernel cannot draw {num_streams} streams of {bit_width} bits")
+        return getattr(threefry, "raw_bits")(words, shape)  # noqa: B009 (it is new in JAX 0.12)
+
+    return _for_each(draw, keys.ndim)(jax.random.key_data(keys))
+
+
+_RANDOM: dict[str, Callable[..., Any] | None] = {
+    "random_seed": _seed,
+    "random_split": _split,
+    "random_fold_in": _fold_in,
+    "random_bits": _bits,
+    "random_gamma": None,  # its own implementation is a JAX function
+}

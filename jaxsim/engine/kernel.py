@@ -22,13 +22,13 @@ from jaxsim.engine.replication import Outcome
 from jaxsim.kernel import Kernel, Program, Unsupported, Varies
 
 MOST_LANES = 32
-"""A multiple of the lanes of every tile."""
+"""Of a tile whose lanes have one decision."""
 
+_WIDTHS = (16, 32, 64)
 _MOST_TURNS = 256  # more would share the noise little better
 _FRAME_BYTES = 4 << 20  # of all the turns of a thread, so that they stay in the last cache
 _SHARED_WORK = 4  # in turns: about what drawing the noise costs, beside one candidate's steps
 _LONG_DECISION = 256  # coordinates, from which a copy in each lane would crowd the cache
-_FEW_CARRIES = 24  # in registers, up to which a second register for each hides latency
 
 
 def _varies(lane: Lane, own_decisions: bool) -> list[Varies]:
@@ -94,16 +94,11 @@ def _compiled(lane: Lane, output: Output) -> _Compiled:
         outcome = jax.tree.structure(lane.shapes).unflatten(program.outputs)
         outputs, structure = jax.tree.flatten(selected(outcome, lane.form.objective, output))
         program = program.computing(outputs)
-        code = Kernel(program, _varies(lane, own_decisions), _lanes(program, host), host)
+        widths = _WIDTHS if own_decisions else [w for w in _WIDTHS if w <= MOST_LANES]
+        code = Kernel(program, _varies(lane, own_decisions), host, widths)
         return _Compiled(code, structure, own_decisions)
 
     return _cached(lane, (output, host), compile_)
-
-
-def _lanes(program: Program, host: kernel.Host) -> int:
-    import os
-
-    return int(os.environ.get("W", 0)) or host.register_bytes // 2
 
 
 class Tiling(NamedTuple):

@@ -47,6 +47,8 @@ def convert(x: Value, dtype: Any) -> Value:
         return x
     if dtype == BOOL:
         return x.differs(0)
+    if x.dtype == BOOL and dtype.kind == "f":
+        return where(x, x.builder.constant(1, dtype), 0)
     if x.dtype.kind != "f" and dtype.kind != "f":
         return x.resized(dtype)
     if x.dtype.kind != "f":

@@ -197,7 +197,7 @@ class Emitter:
             )
             results.append(next(filter(None, spares), None) or self._new(output))
         reused = frozenset().union(*(array.buffers for array in inputs))
-        for index in self._builder.indices(body.operations[0].outputs[0].shape):
+        for index in self._builder.indices(body.operations[0].outputs[0].shape, unrolled=False):
             values: dict[Variable, Value] = {}
             for operation in body.operations:
                 operands = [

@@ -16,6 +16,7 @@ from jaxsim.kernel.arithmetic import ELEMENTWISE
 from jaxsim.kernel.primitives import UPDATES
 from jaxsim.kernel.program import (
     EVERY_LANE,
+    SMALL,
     Operation,
     Program,
     Unsupported,
@@ -23,6 +24,8 @@ from jaxsim.kernel.program import (
     chosen,
     zeros_like,
 )
+
+_UNROLLED_ONCE = 4  # elements, outside any loop, where compiling costs more than running
 
 
 def in_turns(program: Program, sources: Iterable[Variable]) -> tuple[Program, set[Variable]]:
@@ -170,16 +173,17 @@ def is_choice(operation: Operation) -> bool:
     return whole and which is not None and which.shape == () and which.dtype.kind == "b"
 
 
-def with_maps(program: Program) -> Program:
+def with_maps(program: Program, most_unrolled: int = _UNROLLED_ONCE) -> Program:
     """Return the program with its elementwise operations on large arrays gathered into loops."""
 
     def label(operation: Operation) -> Hashable:
-        large = operation.name in ELEMENTWISE and not operation.outputs[0].small
+        large = operation.name in ELEMENTWISE and operation.outputs[0].size > most_unrolled
         return operation.outputs[0].shape if large and not is_choice(operation) else None
 
     operations = [
-        replace(own, bodies=list(map(with_maps, own.bodies))) if own.bodies else own
+        replace(own, bodies=[with_maps(body, limit) for body in own.bodies]) if own.bodies else own
         for own in program.operations
+        for limit in [SMALL if own.name in ("scan", "while") else most_unrolled]
     ]
     # Nothing is put off past a write, which would then have to keep the old contents.
     return _grouped(

@@ -58,6 +58,7 @@ class Buffer:
             start = offset_by(start, self.memory.turn.resized(ADDRESS) * self.stride)
         entry, element = (builder.type(self._stored, own) for own in (self.varying, False))
         if not index.varying:
+            index = index.bits_as(np.uint32).resized(ADDRESS)  # x86 extends by zeros for free
             return offset_by(offset_by(start, index, entry), builder.constant(offset), entry)
         places = index * builder.lanes + builder.lane_numbers() if self.varying else index
         return offset_by(offset_by(start, builder.constant(offset), entry), places, element)

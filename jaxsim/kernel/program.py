@@ -42,8 +42,12 @@ class Variable:
     constant: NDArray[Any] | None = None
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def small(self) -> bool:
-        return math.prod(self.shape) <= SMALL
+        return self.size <= SMALL
 
     def another(self, *leading: int) -> "Variable":
         """Return a new variable of this type, with any further axes in front."""

@@ -24,6 +24,8 @@ from jaxsim.kernel.primitives import UPDATES
 from jaxsim.kernel.program import Program, Variable
 
 _LOOK_EVERY = 0.05  # seconds between reports of progress
+# These three were measured on the shipped models. Carries are in words of 32 bits, for one lane.
+_FEW_CARRIES, _MANY_CARRIES, _FIRST_CACHE = 24, 256, 48 << 10
 _FLUSH_TO_ZERO = 0x8040  # the bits of x86's MXCSR that treat subnormal numbers as 0, as XLA does
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
@@ -67,15 +69,36 @@ def gathers(program: Program, varies: Sequence[Varies]) -> int:
     )
 
 
+def _best_lanes(program: Program, varying: set[Variable], host: Host) -> int:
+    """Return the lanes of one, two or four registers.
+
+    A step is mostly one long chain of instructions, so more registers to a value fill the time that
+    each would wait. That ends when the carries, or the rows that a scan reads, leave the cache.
+    """
+
+    def words(variables: Sequence[Variable]) -> float:
+        return sum(v.size * v.dtype.itemsize / 4 for v in variables if v in varying)
+
+    scans = [operation for operation in program.walk() if operation.name == "scan"]
+    carried = max((words(scan.outputs[: scan.carries]) for scan in scans), default=0)
+    rows = max((words(scan.inputs[scan.carries :]) for scan in scans), default=0)
+    registers = 4 if carried <= _FEW_CARRIES else 2 if carried <= _MANY_CARRIES else 1
+    lanes = registers * host.register_bytes // 4
+    import os
+    if os.environ.get("V"): print(carried, rows, end=" ")
+    return int(os.environ.get("W", 0)) or (min(lanes, 32) if 4 * lanes * rows > _FIRST_CACHE else lanes)
+
+
 class Kernel:
     """A program as machine code. Its results differ in every way.
 
     Args:
         program: without unused work.
         varies: for each of the program's inputs.
-        lanes: in a tile. They fill one, two or four of the host's registers with 32-bit numbers.
+        lanes: the numbers of lanes in a tile to choose from, each a power of 2 from 16.
 
     Attributes:
+        lanes: in a tile.
         tile_bytes: the scratch memory that a thread needs, whatever the number of turns.
         turn_bytes: what it needs for each turn.
 
@@ -83,16 +106,22 @@ class Kernel:
         Unsupported: if the program has an operation or a type that the compiler lacks.
     """
 
-    def __init__(self, program: Program, varies: Sequence[Varies], lanes: int, host: Host) -> None:
-        self.lanes, self._varies = lanes, [*varies, *[_EVERY_WAY] * len(program.outputs)]
+    def __init__(
+        self, program: Program, varies: Sequence[Varies], host: Host, lanes: Sequence[int]
+    ) -> None:
+        self._varies = [*varies, *[_EVERY_WAY] * len(program.outputs)]
         self._inputs, self._outputs = program.inputs, program.outputs
-        builder = Builder(host, lanes)
-        memory = self._write(builder, program)
+        program, by_turn = grouping.in_turns(program, _having(Varies.BY_TURN, program, varies))
+        varying = program.dependents(_having(Varies.BY_LANE, program, varies))
+        best = _best_lanes(program, varying, host)
+        self.lanes = min(lanes, key=lambda option: abs(option - best))
+        builder = Builder(host, self.lanes)
+        memory = self._write(builder, grouping.with_maps(program), varying, by_turn)
         self.tile_bytes, self.turn_bytes = memory.tile_bytes, memory.turn_bytes
         signature = f"@{ENTRY}(ptr %table, ptr %scratch, ptr %frames) {_ATTRIBUTES}"
         self._code, self._tables = host.compiled(builder.module(signature)), memory.tables
 
-    def _write(self, builder: Builder, program: Program) -> Memory:
+    def _write(self, builder: Builder, program: Program, varying: set[Variable], by_turn: set[Variable]) -> Memory:
         """Write the function that runs tiles until none is left."""
         table, scratch, frames = (
             Value(builder, f"%{name}", POINTER, False, 0, None)
@@ -118,10 +147,7 @@ class Kernel:
             own = Buffer(memory, start, size, variable.dtype, varying, writable, stride)
             return Stored(own, variable.shape)
 
-        varies, inputs = self._varies[: len(program.inputs)], program.inputs
-        program, by_turn = grouping.in_turns(program, _having(Varies.BY_TURN, program, varies))
-        varying = program.dependents(_having(Varies.BY_LANE, program, varies))
-        program = grouping.with_maps(program)
+        inputs = program.inputs
         memory = Memory(builder, scratch, frames, word(_Header.TURN_BYTES))
         turns = word(_Header.TURNS).resized(INDEX)
         emitter = Emitter(memory, varying, by_turn, turns, place(_Header.STOP))

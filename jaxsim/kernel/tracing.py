@@ -4,6 +4,7 @@ Calls are inlined, and `jax.random` is replaced by JAX's own definition of it in
 A key becomes one 64-bit integer, so that arrays of keys are sliced like any others.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -18,11 +19,12 @@ from jax.interpreters import ad, mlir
 
 from jaxsim.core.generator import GENERATOR, wrap_key
 from jaxsim.kernel.arithmetic import ELEMENTWISE
-from jaxsim.kernel.program import EVERY_LANE, Operation, Program, Unsupported, Variable
+from jaxsim.kernel.program import EVERY_LANE, SMALL, Operation, Program, Unsupported, Variable
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 _CALLED = ("jaxpr", "call_jaxpr", "call")  # the parameters under which those keep their jaxpr
 _IDENTITIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "random_clone", "name"}
+_MOST_UNROLLED = 512  # operations of a short scan, whose rows then stay in registers
 _KEY = np.dtype(np.uint64)
 
 _every_lane = core.Primitive(EVERY_LANE)
@@ -73,6 +75,15 @@ def _constant(value: Any, aval: Any) -> Variable:
         value = np.ascontiguousarray(jax.random.key_data(value)).view(_KEY)
     variable.constant = np.asarray(value).astype(variable.dtype).reshape(variable.shape)
     return variable
+
+
+def _size(jaxpr: core.Jaxpr) -> int:
+    """Return about how many instructions a jaxpr takes."""
+    return sum(
+        sum(map(_size, core.jaxprs_in_params(equation.params)))
+        or sum(min(SMALL, math.prod(getattr(v.aval, "shape", ()))) for v in equation.outvars)
+        for equation in jaxpr.eqns
+    )
 
 
 class _Translator:
@@ -159,7 +170,9 @@ class _Translator:
         def new_rows() -> list[Variable]:
             return [Variable(stack.shape[1:], stack.dtype) for stack in stacks]
 
-        if length > (given["unroll"] or length) or length == 0:
+        asked = length <= (given["unroll"] or length)
+        short = length <= SMALL and length * _size(given["jaxpr"].jaxpr) <= _MOST_UNROLLED
+        if length == 0 or not (asked or short):
             own = [output.another() for output in outputs[:count]] + new_rows()
             body = self.body(given["jaxpr"], own, inputs[:fixed] + own)
             options = {"carries": count, "length": length, "reverse": given["reverse"]}

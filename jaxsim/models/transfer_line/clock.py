@@ -29,6 +29,8 @@ class ClockLine(Simulator):
 
     block: ClassVar[int] = 120  # of two ticks each; the last code counts in eight bits
 
+    unrolls: ClassVar[bool] = True
+
     starts: Any  # [machines] where each machine's share of the 2³² tick values starts
     ends: Any  # [3, machines] of its parts: to finish, to finish or fail, to repair
     clock_rate: Any
@@ -56,12 +58,11 @@ class ClockLine(Simulator):
         return (first | second << self._tick_bits).astype(f"uint{2 * self._tick_bits}")
 
     def step(self, decision: Array, state: Any, noise: Array) -> tuple[Any, Sums]:
-        def take(_: Array, carry: Any) -> Any:  # a loop, or XLA would fuse the two and repeat work
-            state, tick, following = carry
-            return self._after(decision, state, tick), following, following
+        def take(state: Any, tick: Array) -> tuple[Any, None]:
+            return self._after(decision, state, tick), None
 
-        ticks = (x.astype(f"uint{self._tick_bits}") for x in (noise, noise >> self._tick_bits))
-        return lax.fori_loop(0, TICKS_A_STEP, take, (state, *ticks))[0], {}
+        ticks = jnp.stack([noise, noise >> self._tick_bits]).astype(f"uint{self._tick_bits}")
+        return lax.scan(take, state, ticks, unroll=self.unrolls)[0], {}
 
     def _decode(self, bits: Array) -> Array:
         machine, ends = jnp.int32(0), list(self.ends[:, 0])
@@ -143,6 +144,8 @@ class WideClockLine(ClockLine):
     A step first writes the rows of the tick before and then reads its own. In the other order
     XLA would copy every row at every step, at ten times the cost.
     """
+
+    unrolls: ClassVar[bool] = False  # XLA would fuse the two ticks of a step, and repeat work
 
     def _at_rest(self, codes: Array) -> _Rows:
         return _Rows(codes, jnp.uint32(0), codes[0], codes[1])

@@ -7,13 +7,14 @@ the buffer's size before service, and one more after service. Then
     before service    departure = max(ready, room) + service
     after service     departure = max(ready + service, room)
 
-This is the recursion of Buzacott and Shanthikumar, "Stochastic Models of Manufacturing Systems",
-1993, chapter 5. The line starts empty.
+The line starts empty.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,13 +26,21 @@ from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.random.distributions import Distribution
 from jaxsim.random.stream import Stream
 
-_UNROLLED = 32  # machines, up to which a part passes through the line without a loop
+
+
+@jax.custom_batching.custom_vmap
+def _enough_for_all(parts: Array) -> Array:
+    """Return a ring's length. Under `vmap` all lanes take the longest, and so write in step."""
+    return parts
+
+
+_enough_for_all.def_vmap(lambda size, batched, parts: (_enough_for_all(parts.max(0)), False))
 
 
 class State(NamedTuple):
     wear: Wear
-    history: Array  # [memory, machines] a ring of the departure times of the latest parts
-    slot: Array  # of the last part
+    history: Array  # [memory × machines] a ring of the departure times of the latest parts
+    place: Array  # in the ring, of the last part
 
 
 class PartsLine(Simulator):
@@ -48,7 +57,7 @@ class PartsLine(Simulator):
     memory: int = static()  # parts, no fewer than any reach
 
     def init(self, decision: Array, stream: Stream) -> State:
-        history = jnp.zeros((self.memory, self.machines))
+        history = jnp.zeros(self.memory * self.machines)
         return State(self.times.first_wear(stream), history, jnp.uint32(0))
 
     def noise(self, stream: Stream) -> Array:
@@ -67,32 +76,34 @@ class PartsLine(Simulator):
 
     def step(self, decision: Array, state: State, noise: Array) -> tuple[State, Sums]:
         wear, lot = self.times.next_lot(state.wear, noise)
-        reach = (decision + int(not self.before_service)).astype(jnp.uint32)
-        used = reach.max()  # a ring that is no longer than it need be stays in the cache
-        following = jnp.arange(1, self.machines, dtype=jnp.uint32)
+        machines, reach = self.machines, decision + int(not self.before_service)
+        # These count entries of the ring, which is no longer than it need be to stay in the cache.
+        length = _enough_for_all(reach.max()).astype(jnp.uint32) * machines
+        back = reach.astype(jnp.uint32) * machines - jnp.arange(1, machines, dtype=jnp.uint32)
 
         def next_part(carry: Any, service: Array) -> tuple[Any, None]:
-            history, slot, latest, starved, held = carry
-            slot = jnp.where(slot + 1 < used, slot + 1, 0)
-            ahead = jnp.where(slot < reach, slot + used, slot) - reach
-            rooms = history.at[ahead, following].get(mode="promise_in_bounds")
-            machines = latest, jnp.append(rooms, -jnp.inf), service
-            unroll = self.machines <= _UNROLLED
-            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], machines, unroll=unroll)
-            history = lax.dynamic_update_index_in_dim(history, latest, slot, 0)
-            return (history, slot, latest, starved + waits, held + stays[1:].sum()), None
+            history, place, latest, starved, held = carry
+            place = jnp.where(place + machines < length, place + machines, 0)
+            ahead = jnp.minimum(place - back, place - back + length)  # one of them has wrapped
+            rooms = jax.vmap(partial(lax.dynamic_index_in_dim, history, keepdims=False))(ahead)
+            each = latest, jnp.append(rooms, -jnp.inf), service
+            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], each)
+            history = lax.dynamic_update_slice_in_dim(history, latest, place, 0)
+            return (history, place, latest, starved + waits, held + stays[1:].sum()), None
 
-        first, nothing = state.history[state.slot], jnp.zeros(self.machines)
-        carry = state.history, state.slot, first, nothing, jnp.zeros(())
-        (history, slot, latest, starved, held), _ = lax.scan(next_part, carry, lot.service)
+        first = lax.dynamic_slice_in_dim(state.history, state.place, machines)
+        carry = state.history, state.place, first, jnp.zeros(machines), jnp.zeros(())
+        (history, place, latest, starved, held), _ = lax.scan(next_part, carry, lot.service)
         sums = {"finished": jnp.full((), LOT, float), "time": latest - first}
         sums |= {"working": lot.working, "down": lot.down, "starved": starved, "held": held}
 
-        def counted_afresh(slot: Array, history: Array) -> Array:
+        def counted_afresh(part: Array, history: Array) -> Array:
             """Count time from the last departure from the line, so that float32 resolves it."""
-            return lax.dynamic_update_index_in_dim(history, history[slot] - latest[-1], slot, 0)
+            times = lax.dynamic_slice_in_dim(history, part * machines, machines)
+            return lax.dynamic_update_slice_in_dim(history, times - latest[-1], part * machines, 0)
 
-        return State(wear, lax.fori_loop(jnp.uint32(0), used, counted_afresh, history), slot), sums
+        history = lax.fori_loop(jnp.uint32(0), length // machines, counted_afresh, history)
+        return State(wear, history, place), sums
 
     def time_in(self, denominator: float) -> float:
         return denominator

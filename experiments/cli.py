@@ -45,6 +45,9 @@ Memory = Annotated[
     str | None,
     Option(metavar="SIZE", help="A cap on the simulations in flight, such as 500MB or 8GiB."),
 ]
+Backend = Annotated[
+    str, Option(metavar="NAME", help="What runs the simulations: auto, kernel or xla.")
+]
 Separator = Annotated[
     str | None, Option(metavar="MARK", help="Between a file's columns, such as ';' or tab.")
 ]
@@ -115,6 +118,7 @@ def evaluate(
         bool, Option("--independent", help="Give each decision its own noise.")
     ] = False,
     memory: Memory = None,
+    backend: Backend = "auto",
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -136,6 +140,7 @@ def evaluate(
         warmup=warmup,
         noise="independent" if independent else "shared",
         memory=parse_size(memory),
+        backend=backend,
         seed=seed,
     )
 
@@ -181,6 +186,7 @@ def optimize(
     warmup: Warmup = None,
     out: Annotated[Path | None, Option(help="A folder to keep the result in.")] = None,
     memory: Memory = None,
+    backend: Backend = "auto",
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -202,6 +208,7 @@ def optimize(
         duration=duration,
         warmup=warmup,
         memory=parse_size(memory),
+        backend=backend,
         seed=seed,
     )
 
@@ -270,6 +277,7 @@ def compare(
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to send the work to.")
     ] = None,
     memory: Memory = None,
+    backend: Backend = "auto",
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -291,8 +299,17 @@ def compare(
         warmup=warmup,
         scheduler=scheduler,
         memory=parse_size(memory),
+        backend=backend,
         seed=seed,
     )
+
+
+@app.command()
+def benchmark(as_json: Json = False) -> None:
+    """Check that the back ends and devices at hand agree, and print their speeds."""
+    from experiments.commands import backends
+
+    backends.benchmark(as_json)
 
 
 @app.command()

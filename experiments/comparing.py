@@ -15,6 +15,7 @@ from experiments.comparison.folder import RunFolder, claim, new_manifest
 from experiments.comparison.grid import (
     Cell,
     Learners,
+    Resources,
     Scenarios,
     Terms,
     build_cells,
@@ -24,7 +25,7 @@ from experiments.comparison.results import Comparison
 from experiments.files.writing import csv_bytes, npz_bytes
 from jaxsim.core.errors import InputError
 from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
-from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.evaluator import Backend, Progress
 
 MAX_RUNS = 10_000
 MAX_REPLICATIONS = 1 << 20
@@ -51,6 +52,7 @@ def compare(
     scheduler: str | None = None,
     memory: Count | None = None,
     progress: Progress | None = None,
+    backend: Backend = "auto",
 ) -> Comparison:
     """Run every learner on every scenario, and re-score the answers on common random numbers.
 
@@ -76,6 +78,8 @@ def compare(
         scheduler: the address of a Dask scheduler. By default everything runs in this process.
         memory: a cap in bytes on the simulations in flight in one process.
         progress: called with the share of the work that is done.
+        backend: "auto", "kernel" or "xla", as for `jaxsim.evaluate`. A cell's `details` say which
+            ran most of its searches.
 
     Returns:
         A `Comparison`, with the data frames `summary`, `results`, `progress` and `metrics`.
@@ -88,6 +92,7 @@ def compare(
     question = {"minimize": minimize, "maximize": maximize, "constraints": constraints}
     cells = build_cells(scenarios, learners, settings or {}, budget, **question)
     terms = Terms(runs, seed, replications, duration, warmup, precision())
+    resources = Resources(memory, backend)
     manifest = new_manifest(configuration("compare", cells, terms), cells)
     models = {cell.scenario: cell.model for cell in cells}
     with ExitStack() as stack:
@@ -104,9 +109,9 @@ def compare(
 
         advance(0)
         if client is None:
-            arrivals = _run_here(dict(todo), terms, memory, folder, advance)
+            arrivals = _run_here(dict(todo), terms, resources, folder, advance)
         else:
-            arrivals = cluster.run_cells(client, dict(todo), terms, memory)
+            arrivals = cluster.run_cells(client, dict(todo), terms, resources)
         try:
             for index, outcome in arrivals:
                 if folder:
@@ -128,20 +133,20 @@ def compare(
             from experiments.reports.comparison import comparison_page  # it imports slowly
 
             write_tables(folder, comparison)
-            folder.write("report.html", comparison_page(comparison, memory))
+            folder.write("report.html", comparison_page(comparison, resources))
     return comparison
 
 
 def _run_here(
     cells: Mapping[int, Cell],
     terms: Terms,
-    memory: int | None,
+    resources: Resources,
     folder: RunFolder | None,
     progress: Progress,
 ) -> Iterator[tuple[int, Record | Failure]]:
     for index, cell in cells.items():
         checkpoint = folder.checkpoint(index) if folder else None
-        yield index, run_cell(cell, terms, memory, checkpoint, progress)
+        yield index, run_cell(cell, terms, resources, checkpoint, progress)
 
 
 def write_tables(folder: RunFolder, comparison: Comparison) -> None:

@@ -13,7 +13,7 @@ from jaxsim.core.generator import fold_in
 from jaxsim.core.spec import Count, NonNegative, Positive, Seed, checked
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluation import compiling, evaluate
-from jaxsim.engine.evaluator import Progress
+from jaxsim.engine.evaluator import Progress, checked_backend
 from jaxsim.engine.results import Evaluation
 from jaxsim.exact.solving import first_feasible
 from jaxsim.problem import Model, Plan, Problem, advised, ask
@@ -132,6 +132,7 @@ def optimize(
     warmup: NonNegative | None = None,
     memory: Count | None = None,
     progress: Progress | None = None,
+    backend: Any = None,
     **settings: Any,
 ) -> Recommendation:
     """Search for the best decision, then score it on random numbers that the search did not use.
@@ -156,6 +157,9 @@ def optimize(
         warmup: the time simulated before measuring begins. By default the model's.
         memory: a cap in bytes on the simulations in flight, as for `jaxsim.evaluate`.
         progress: a function that is called with the share of the budget spent, from 0 to 1.
+        backend: "auto", which is the default, "kernel" or "xla", as for `jaxsim.evaluate`.
+            `details["backend"]` says which ran most of the search, and `details["scoring_backend"]`
+            which scored its answer. A learner of your own with a setting of this name gets it.
         **settings: the learner's own settings; and `start`, a decision to search from.
 
     Returns:
@@ -173,11 +177,14 @@ def optimize(
     began = time.monotonic()
     problem = ask(model, minimize=minimize, maximize=maximize, constraints=constraints)
     found = find(learner, problem)
+    if backend is not None and "backend" in found.defaults:
+        settings["backend"], backend = backend, None
+    backend = checked_backend("auto" if backend is None else backend)
     if "start" not in found.defaults and (start := settings.pop("start", None)) is not None:
         problem = replace(problem, space=problem.space.starting_at(start))
     baselines = _baselines(problem, found, settings, baseline)
     allowed = _allowance(
-        Engine(problem, duration, warmup, memory), found, budget, seconds, baselines
+        Engine(problem, duration, warmup, memory, backend), found, budget, seconds, baselines
     )
     engine, current = allowed.engine, None if baseline is None else baselines["baseline"].decision
     count = allowed.replications or pace.scoring_replications(engine, budget)
@@ -198,7 +205,7 @@ def optimize(
 
     def score(plan: Plan, replications: int) -> Evaluation:
         lengths: Any = {"duration": engine.duration, "warmup": engine.warmup, "memory": memory}
-        return evaluate(*plan, replications=replications, seed=seed, **lengths)
+        return evaluate(*plan, replications=replications, seed=seed, backend=backend, **lengths)
 
     if proven := first_feasible(problem, answer.undecided):
         notes = tuple(note for note in answer.notes if UNDECIDED not in note)
@@ -223,7 +230,7 @@ def optimize(
         report.gap(problem, answer.plan, scored.value.at(0)),
         report.solved_only(scored),
         report.bounds(answer.plan),
-        report.Finding(scored.notes, scored.details),
+        report.Finding(scored.notes, _with_backends(scored.details, engine)),
         report.Finding(("Scored on streams that the search did not use.",)),
     ]
     notes = tuple(note for finding in findings for note in finding.notes)
@@ -231,6 +238,14 @@ def optimize(
     return Recommendation(
         **vars(replace(scored, notes=notes, details=details)), trace=(*run.trace,)
     )
+
+
+def _with_backends(scoring: Mapping[str, Any], engine: Engine) -> dict[str, Any]:
+    """Return the details of the scoring, with the search's back end if it simulated anything."""
+    details = {**scoring, "scoring_backend": scoring["backend"]}
+    if searched := engine.backend_details:
+        details.pop("backend_reason", None)
+    return details | searched
 
 
 def _giving_way(answer: Answer, label: str, plan: Plan) -> Answer:

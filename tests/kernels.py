@@ -119,7 +119,9 @@ class RandomProgram:
         kind = self.one_of(["set", "add", "max", "slice"])
         if kind == "slice":
             return lax.dynamic_update_slice(x, jnp.full([2] * x.ndim, new), places)
-        return getattr(x.at[places[: self.rng.integers(1, 3)]], kind)(new, mode=self.one_of(["clip", "drop"]))
+        return getattr(x.at[places[: self.rng.integers(1, 3)]], kind)(
+            new, mode=self.one_of(["clip", "drop"])
+        )
 
     def write(self):
         return [self.written(self.array())]
@@ -148,7 +150,16 @@ class RandomProgram:
     def reduction(self):
         x = self.array()
         clean = jnp.nan_to_num(x, posinf=5, neginf=-5)
-        return [self.one_of([clean.max, clean.min, lambda: x.argmax().astype(np.int32), lambda: clean.sum() % 50])()]
+        return [
+            self.one_of(
+                [
+                    clean.max,
+                    clean.min,
+                    lambda: x.argmax().astype(np.int32),
+                    lambda: clean.sum() % 50,
+                ]
+            )()
+        ]
 
     def _body(self):
         """Return a function from values to new ones of the same types."""

@@ -9,7 +9,7 @@ from experiments.commands.terminal import print_result, progress_bar
 from experiments.comparison.cell import Finish, record
 from experiments.comparison.configuration import configuration
 from experiments.comparison.folder import RunFolder, claim
-from experiments.comparison.grid import Cell, Terms, precision, scenario_name
+from experiments.comparison.grid import Cell, Resources, Terms, precision, scenario_name
 from experiments.files.decisions import parse_decision
 from experiments.files.modules import load_learner
 from experiments.files.policies import save_policy
@@ -17,8 +17,10 @@ from experiments.files.writing import json_bytes, plain
 from experiments.scenarios import load_scenario
 from experiments.settings import apply_settings, parse_settings
 from jaxsim.core.spec import settings_checker
+from jaxsim.engine.evaluator import checked_backend
 from jaxsim.problem import Plan, SteadyState, ask
 from learners.answer import Answer
+from learners.table import find
 
 
 def optimize(
@@ -41,11 +43,21 @@ def optimize(
         settings["start"] = parse_decision(start, problem.space).tolist()
     current = None if baseline is None else parse_decision(baseline, problem.space)
     options = settings_checker(learners.optimize, "argument")(options)
+    resources = Resources(options.pop("memory"), checked_backend(options.pop("backend")))
+    # A learner of the user's own may have a setting called backend, which is then not ours.
+    if "backend" not in find(algorithm, problem).defaults:
+        options["backend"] = resources.backend
 
     def search() -> learners.Recommendation:
         with progress_bar(f"Searching with {learner}") as progress:
             result = learners.optimize(
-                problem, algorithm, baseline=current, progress=progress, **options, **settings
+                problem,
+                algorithm,
+                baseline=current,
+                progress=progress,
+                memory=resources.memory,
+                **options,
+                **settings,
             )
         print_result(result, as_json)  # first, so that a full disk cannot lose it
         return result
@@ -73,7 +85,7 @@ def optimize(
             cell,
             terms,
             result,
-            options["memory"],
+            resources,
             time.perf_counter() - began,
             bool(options["seconds"]),
         )
@@ -90,7 +102,7 @@ def _keep(
     cell: Cell,
     terms: Terms,
     result: learners.Recommendation,
-    memory: int | None,
+    resources: Resources,
     seconds: float,
     shortened: bool,
 ) -> None:
@@ -111,9 +123,9 @@ def _keep(
     if shortened and isinstance(length := result.problem.length, SteadyState):
         steps = (result.details["run_length"][key] for key in ("steps", "warmup_steps"))
         lengths = {key: n / length.steps_per_time for key, n in zip(lengths, steps, strict=True)}
-    report = AnswerReport(result, seed=terms.seed, memory=memory, **lengths)
+    report = AnswerReport(result, seed=terms.seed, **resources._asdict(), **lengths)
     terms = terms._replace(replications=report.replications, **lengths)
-    scored = record(cell.problem, [finish], terms, memory, seconds)
+    scored = record(cell.problem, [finish], terms, resources, seconds)
     folder.keep(0, scored)
     comparison = Comparison(folder.manifest() or {}, {0: scored}, {cell.scenario: cell.model})
     write_tables(folder, comparison)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.comparison.grid import Cell, Terms
+from experiments.comparison.grid import Cell, Resources, Terms
 from experiments.files.writing import WriteError, npz_bytes, parse_npz, plain
 from experiments.scoring import Scores
 from jaxsim.core.errors import InputError, IntervalWarning
@@ -32,7 +32,7 @@ from learners.job import Checkpoint
 from learners.optimization import search
 from learners.pace import scoring_replications
 
-_PACKAGES = ("simoptax", "jax", "jaxlib", "optax", "numpy", "scipy")
+_PACKAGES = ("simoptax", "jax", "jaxlib", "llvmlite", "optax", "numpy", "scipy")
 
 
 class Record(NamedTuple):
@@ -96,7 +96,7 @@ class Finish(NamedTuple):
 def run_cell(
     cell: Cell,
     terms: Terms,
-    memory: int | None,
+    resources: Resources,
     checkpoint: Checkpoint | None = None,
     progress: Progress | None = None,
 ) -> Record | Failure:
@@ -104,7 +104,7 @@ def run_cell(
     start = time.perf_counter()
     try:
         problem = cell.problem
-        engine = Engine(problem, terms.duration, terms.warmup, memory)
+        engine = Engine(problem, terms.duration, terms.warmup, *resources)
         results = search(
             engine,
             cell.algorithm,
@@ -115,9 +115,14 @@ def run_cell(
             progress=progress,
             checkpoint=checkpoint,
         )
-        checked = scoring_replications(engine, cell.budget)
-        finishes = [Finish(answer, run.trace, run.steps, checked) for answer, run in results]
-        return record(problem, finishes, terms, memory, time.perf_counter() - start)
+        checked, ran = scoring_replications(engine, cell.budget), engine.backend_details
+        finishes = [
+            Finish(
+                answer._replace(details={**answer.details, **ran}), run.trace, run.steps, checked
+            )
+            for answer, run in results
+        ]
+        return record(problem, finishes, terms, resources, time.perf_counter() - start)
     except WriteError:
         raise
     except Exception as error:
@@ -170,7 +175,7 @@ class _Group:
 
 
 def record(
-    problem: Problem, finishes: Sequence[Finish], terms: Terms, memory: int | None, seconds: float
+    problem: Problem, finishes: Sequence[Finish], terms: Terms, resources: Resources, seconds: float
 ) -> Record:
     """Score every point of every run. `seconds` is what the search took."""
     groups: list[_Group] = []
@@ -185,10 +190,15 @@ def record(
         if finish.scored:
             groups[number].known[points[-1][3]] = finish.scored
     count = terms.replications or problem.replications
-    options = {"duration": terms.duration, "warmup": terms.warmup, "seed": terms.seed}
+    options: dict[str, Any] = {
+        "duration": terms.duration,
+        "warmup": terms.warmup,
+        "seed": terms.seed,
+    }
+    options |= resources._asdict()
     for group in groups:
         searched = any(spent for _, spent, _, _ in points)
-        group.score(searched, replications=count, memory=memory, **options)
+        group.score(searched, replications=count, **options)
 
     finals = list({run: (number, row) for run, _, number, row in points}.values())
     quick = problem.exact is not None and problem.exact.quick
@@ -211,9 +221,7 @@ def record(
         met = {point[2:]: groups[point[2]].feasible(point[3]) for point in points}
         more = max(finish.replications for finish in finishes)
         for number, row in {final for final in finals if met[final] is not False and more > count}:
-            met[number, row] = groups[number].recheck(
-                row, replications=more, memory=memory, **options
-            )
+            met[number, row] = groups[number].recheck(row, replications=more, **options)
         arrays["feasible"] = np.array([met[point[2:]] for point in points], float)
     runs = [
         {

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 from experiments.comparison.cell import Failure, Record, run_cell
-from experiments.comparison.grid import Cell, Terms
+from experiments.comparison.grid import Cell, Resources, Terms
 from jaxsim.core.errors import InputError, is_library
 from jaxsim.engine.devices import use_all_cores
 
@@ -51,7 +51,7 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def run_cells(
-    client: Any, cells: Mapping[int, Cell], terms: Terms, memory: int | None
+    client: Any, cells: Mapping[int, Cell], terms: Terms, resources: Resources
 ) -> Iterator[tuple[int, Record | Failure]]:
     """Outcomes as they arrive. Dask gives the cell of a worker that dies to another."""
     from distributed import as_completed
@@ -59,7 +59,7 @@ def run_cells(
     futures = {}
     for index, cell in cells.items():
         try:
-            futures[client.submit(_work, _pickled(cell), terms, memory, pure=False)] = index
+            futures[client.submit(_work, _pickled(cell), terms, resources, pure=False)] = index
         except (pickle.PicklingError, TypeError, AttributeError) as error:
             yield (
                 index,
@@ -137,8 +137,8 @@ def _pickled(cell: Cell) -> bytes:
 _set_up_once = cache(use_all_cores)
 
 
-def _work(cell: bytes, terms: Terms, memory: int | None) -> Record | Failure:
+def _work(cell: bytes, terms: Terms, resources: Resources) -> Record | Failure:
     """The cell travels as bytes, since unpacking its arrays would start JAX before it is set up."""
     _set_up_once()
     with jax.enable_x64(terms.precision == "float64"):
-        return run_cell(pickle.loads(cell), terms, memory)
+        return run_cell(pickle.loads(cell), terms, resources)

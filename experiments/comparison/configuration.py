@@ -80,12 +80,17 @@ def sources(cells: Sequence[Cell]) -> dict[str, str]:
 
 def _fingerprint(problem: Problem) -> dict[str, str]:
     """A bare problem has no keys to compare, so its numbers and sizes are hashed."""
+    digest = digest_of(*described_by(problem))
+    return {"simulator": type(problem.simulator).__name__, "fingerprint": digest}
+
+
+def described_by(problem: Problem) -> tuple[str, list[Any]]:
+    """Return a problem's structure as text, and its numbers."""
     linear = problem.space.linear
     space = problem.space.replace(linear=linear and linear.given)  # the rest follows from these
     discount = problem.control and problem.control.discount
     leaves, structure = jax.tree.flatten((problem.simulator, space, discount))
-    digest = digest_of(without_addresses(repr((structure, problem.length))), leaves)
-    return {"simulator": type(problem.simulator).__name__, "fingerprint": digest}
+    return without_addresses(repr((structure, problem.length))), leaves
 
 
 def digest_of(text: str, leaves: Sequence[Any]) -> str:

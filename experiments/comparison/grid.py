@@ -16,6 +16,7 @@ from experiments.scenarios import load_scenario
 from experiments.settings import change, is_scenario_key, scenario_keys, sweeps_key, sweeps_setting
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.spec import Count, settings_checker
+from jaxsim.engine.evaluator import Backend
 from jaxsim.problem import Model, Problem, ask
 from learners.learner import Learner
 from learners.own.forms import as_learner
@@ -38,6 +39,13 @@ class Terms(NamedTuple):
     duration: float | None
     warmup: float | None
     precision: str
+
+
+class Resources(NamedTuple):
+    """How a comparison is run. Results do not depend on it beyond rounding, so no folder holds it."""
+
+    memory: int | None = None
+    backend: Backend = "auto"
 
 
 def precision() -> str:

@@ -185,6 +185,9 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         cells = self.summary.astype(object).where(self.summary.notna(), None).to_dict("records")
+        for cell in cells:
+            first = self.details(cell["cell"])[0] if cell["cell"] in self._records else {}
+            cell |= {key: first[key] for key in ("backend", "backend_reason") if key in first}
         return {"cells": cells, "notes": self.notes}
 
     def __repr__(self) -> str:

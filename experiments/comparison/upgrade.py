@@ -9,11 +9,12 @@ from typing import Any
 import jax
 
 from experiments.comparison.cell import environment
-from experiments.comparison.configuration import digest_of
+from experiments.comparison.configuration import described_by, digest_of
 from experiments.comparison.grid import Cell
 from experiments.files.writing import plain, without_addresses
 from experiments.scenarios import from_keys
 from jaxsim.core.errors import InputError
+from jaxsim.events.system import EventSimulator
 from jaxsim.problem import Horizon, PlainFunction, Problem
 from learners.table import find
 
@@ -50,7 +51,7 @@ def _is_the_same(problem: Problem, stored: Mapping[str, Any], version: Any, labe
     """Whether another release's fingerprint is of this problem, or cannot tell."""
     if "fingerprint" not in stored or version == environment()["versions"]["simoptax"]:
         return False
-    if stored["fingerprint"] == _fingerprint_of_0_1(problem):
+    if stored["fingerprint"] in (_fingerprint_of_0_1(problem), _fingerprint_of_0_2(problem)):
         return True
     simulator = problem.control.process if problem.control else problem.simulator
     if shipped := type(simulator).__module__.startswith("jaxsim.models."):
@@ -61,6 +62,19 @@ def _is_the_same(problem: Problem, stored: Mapping[str, Any], version: Any, labe
             version,
         )
     return shipped
+
+
+def _fingerprint_of_0_2(problem: Problem) -> str | None:
+    """In release 0.2, the simulator of an event model had the number 1.0 after its system."""
+    if not isinstance(problem.simulator, EventSimulator):
+        return None
+    (text, leaves), (own, structure) = (
+        described_by(problem),
+        jax.tree.flatten(problem.simulator.system),
+    )
+    system = without_addresses(str(structure).removeprefix("PyTreeDef(").removesuffix(")"))
+    leaves.insert(len(own), 1.0)
+    return digest_of(text.replace(system, f"{system}, *", 1), leaves)
 
 
 def _fingerprint_of_0_1(problem: Problem) -> str | None:

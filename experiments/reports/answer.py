@@ -34,7 +34,7 @@ class AnswerReport:
     """Spends on its figures a share of what the search did, in batches of one shape."""
 
     def __init__(self, result: Recommendation, **options: Any) -> None:
-        """Take the `duration`, `warmup`, `memory` and `seed` of the search."""
+        """Take the `duration`, `warmup`, `memory`, `backend` and `seed` of the search."""
         problem, self._result = result.problem, result
         learned = problem.family is not None and problem.space.dimension > MOST_COORDINATES
         self._near = None if learned else Neighbourhood.of(problem, result.decision)

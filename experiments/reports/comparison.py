@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from experiments import plots
+from experiments.comparison.grid import Resources
 from experiments.comparison.results import LEGEND, Comparison, summary_tables
 from experiments.plots.decisions import action_table
 from experiments.reports.page import figure, heading, page, paragraph
@@ -17,11 +18,11 @@ _SCENARIOS_DRAWN = 24
 _SCENARIOS_MAPPED = 4  # a surface is simulated, so it is more expensive than the other figures
 
 
-def comparison_page(run: Comparison, memory: int | None) -> bytes:
-    return page("Comparison of learners", run.manifest, _comparison(run, memory))
+def comparison_page(run: Comparison, resources: Resources) -> bytes:
+    return page("Comparison of learners", run.manifest, _comparison(run, resources))
 
 
-def _comparison(run: Comparison, memory: int | None) -> Iterator[str]:
+def _comparison(run: Comparison, resources: Resources) -> Iterator[str]:
     finished = run.summary[run.summary["status"] == "finished"]
     yield paragraph(f"{len(finished)} of {len(run.summary)} cells finished. {LEGEND}")
     yield from map(paragraph, run.notes)
@@ -47,7 +48,7 @@ def _comparison(run: Comparison, memory: int | None) -> Iterator[str]:
         yield figure(caption, plots.progress, run, scenario)
         yield figure("Final gaps, a mark for each run.", plots.final_gaps, run, scenario)
         if number < _SCENARIOS_MAPPED:
-            yield from surface(run, scenario, memory=memory)
+            yield from surface(run, scenario, **resources._asdict())
             for cell, learner in zip(own["cell"], own["learner"], strict=True):
                 with contextlib.suppress(InputError):  # a family that only its learner knows
                     yield from policy(f"The policy of {learner}, first run.", run.plans(cell)[0])

@@ -43,12 +43,3 @@ def any_of(flags: Iterable[Array]) -> Array:
 
 def all_of(flags: Iterable[Array]) -> Array:
     return reduce(operator.and_, flags, jnp.array(True))
-
-
-def kept(value: Array, one: Array) -> Array:
-    """Return a float that is worked out once, however many kernels use it. `one` is a traced 1.
-
-    On a CPU, XLA drops optimisation barriers and repeats cheap work in each kernel that needs it.
-    It never repeats a division.
-    """
-    return value / one

@@ -12,12 +12,21 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.generator import without_keys
 from jaxsim.engine import hardware, work
 from jaxsim.engine.compiled import CompiledEvaluator
-from jaxsim.engine.evaluator import Backend, Batch, Evaluator, Output, Progress, Ran, Request, samples_of
+from jaxsim.engine.evaluator import (
+    Backend,
+    Batch,
+    Evaluator,
+    Output,
+    Progress,
+    Ran,
+    Request,
+    samples_of,
+)
 from jaxsim.engine.function import FunctionEvaluator
 from jaxsim.engine.hardware import Hardware
-from jaxsim.core.generator import without_keys
 from jaxsim.engine.replication import Outcome, Replicator, Target
 from jaxsim.engine.schedule import Schedule, schedule
 from jaxsim.engine.xla.layout import coarsened
@@ -122,7 +131,9 @@ class Engine:
     def replicator(self, decisions: NDArray[Any], target: Target = Target.CPU) -> Replicator:
         """Return one replication as a pure function, with a warm-up for all of `decisions`."""
         block, length, _ = self.schedule(decisions)
-        return Replicator(simulator=self.problem.runnable, length=length, block=block, target=target)
+        return Replicator(
+            simulator=self.problem.runnable, length=length, block=block, target=target
+        )
 
     def run(
         self,

@@ -12,7 +12,7 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.generator import without_keys
 from jaxsim.engine.evaluator import ADVICE, Backend, Batch, Progress, Ran, Request, raise_faults
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.kernel import MOST_LANES, OnKernel, shares_decisions
+from jaxsim.engine.kernel import MOST_LANES, OnKernel, multiplies_matrices, shares_decisions
 from jaxsim.engine.lane import Arguments, Form, Lane, Own, example_of, traced
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
@@ -61,7 +61,9 @@ class CompiledEvaluator:
         kind = form, length.ends is None, structure, *((x.shape, x.dtype) for x in leaves)
         if kind not in self._lanes:
             decision, zero = np.empty(problem.space.dimension, problem.space.dtype), np.uint32(0)
-            example = Arguments(self._simulator, length, decision, np.empty(2, np.uint32), zero, zero, own)
+            example = Arguments(
+                self._simulator, length, decision, np.empty(2, np.uint32), zero, zero, own
+            )
             lane = traced(example, form, problem.simulator)
             self._check_names(lane.shapes.metrics)
             self._lanes[kind] = lane
@@ -95,25 +97,34 @@ class CompiledEvaluator:
             candidates = max(_FEWEST_CANDIDATES, lanes // replications)
         return layout.usual_batch(self.problem, candidates, replications)
 
+    def _faster_on_xla(self, lane: Lane, request: Request, hardware: Hardware) -> str:
+        """Return why XLA would run a request faster than the kernel on this hardware, if it would."""
+        if hardware.accelerator:
+            return "the batch is wide enough for the accelerator"
+        if not request.is_plain and layout.is_wide(self.problem, request.batch):
+            return "the model's own layout for many candidates is faster"
+        if math.prod(request.batch) < MOST_LANES and multiplies_matrices(lane):
+            return "a few lanes that multiply matrices would leave the kernel's vectors empty"
+        return ""
+
     def _backend_for(self, request: Request) -> tuple[OnKernel | OnXLA, Ran]:
-        """Return the fastest back end that can run a request, or the one that was asked for."""
-        lane, problem, hardware, reason = self._lane(request.schedule, request), self.problem, self.hardware, ""
-        for name in set(request.output) - lane.shapes.metrics.keys() if isinstance(request.output, tuple) else ():
-            raise unknown("metric", name, lane.shapes.metrics)
+        """Return the back end that was asked for, or the fastest; or XLA if the kernel refuses."""
+        lane, hardware, reason = self._lane(request.schedule, request), self.hardware, ""
+        if isinstance(request.output, tuple):
+            for name in set(request.output) - lane.shapes.metrics.keys():
+                raise unknown("metric", name, lane.shapes.metrics)
         if self.backend != "xla":
             hardware = hardware.for_lanes(math.prod(request.batch))
-            if self.backend == "auto" and hardware.accelerator:
-                reason = "the batch is wide enough for the accelerator"
-            elif self.backend == "auto" and hardware.devices and not request.is_plain and layout.is_wide(problem, request.batch):
-                reason = "the model's own layout for many candidates is faster"
-            else:
-                memory = self.memory or hardware.cpu.memory
-                try:
+            try:
+                if self.backend == "auto" and hardware.devices:
+                    reason = self._faster_on_xla(lane, request, hardware)
+                if not reason:
+                    memory = self.memory or Hardware(()).memory
                     return OnKernel(self._simulator, lane, request, memory), Ran("kernel")
-                except Unsupported as lack:
-                    reason = str(lack)
+            except Unsupported as lack:
+                reason = str(lack)
         hardware = hardware if hardware.devices else self.hardware
-        on_xla = OnXLA(problem, lane, request, hardware, self.memory or hardware.memory)
+        on_xla = OnXLA(self.problem, lane, request, hardware, self.memory or hardware.memory)
         return on_xla, Ran("xla", reason)
 
     def compile(self, request: Request) -> None:

@@ -1,13 +1,13 @@
 """The interface between the engine and the evaluators that run its replications."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsim.core.errors import SimulationError
+from jaxsim.core.errors import SimulationError, unknown
 from jaxsim.core.statistics import linearise
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
@@ -71,6 +71,12 @@ class Request(NamedTuple):
 
 
 Backend = Literal["auto", "kernel", "xla"]
+
+
+def checked_backend(name: Any) -> Backend:
+    if name not in get_args(Backend):
+        raise unknown("backend", name, get_args(Backend))
+    return name
 
 
 class Ran(NamedTuple):

@@ -35,16 +35,13 @@ class Hardware(NamedTuple):
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self.devices]
         return max(_CPU_MEMORY, int(_ACCELERATOR_SHARE * min(limits) * len(limits)))
 
-
     def for_lanes(self, lanes: int) -> "Hardware":
-        """Return this hardware, or the CPU if so few lanes would be slower on an accelerator."""
+        """Return this hardware, or the CPU if so few lanes would be slower on an accelerator.
+
+        The CPU has no devices where `JAX_PLATFORMS` leaves it out, and then only the kernel.
+        """
         if not self.accelerator or lanes >= _LANES_WORTH_A_CORE * threads():
             return self
-        return self.cpu
-
-    @property
-    def cpu(self) -> "Hardware":
-        """The CPU's devices. There are none where `JAX_PLATFORMS` leaves the CPU out."""
         try:
             return Hardware(tuple(jax.local_devices(backend="cpu"))[: available_cores()])
         except RuntimeError:

@@ -5,7 +5,6 @@ does not depend on the decision. With few replications, a tile takes several par
 side by side. None of those numbers is compiled in.
 """
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -33,7 +32,9 @@ _LONG_DECISION = 256  # coordinates, from which a copy in each lane would crowd 
 
 def _varies(lane: Lane, own_decisions: bool) -> list[Varies]:
     """Return how each argument differs. Without `own_decisions`, a tile has one in each turn."""
-    by_candidate = Varies.BY_TILE | Varies.BY_TURN | (Varies.BY_LANE if own_decisions else Varies.NEVER)
+    by_candidate = (
+        Varies.BY_TILE | Varies.BY_TURN | (Varies.BY_LANE if own_decisions else Varies.NEVER)
+    )
     ways = Arguments(
         simulator=Varies.NEVER,
         length=Varies.NEVER,
@@ -49,6 +50,7 @@ def _varies(lane: Lane, own_decisions: bool) -> list[Varies]:
 class _Source(NamedTuple):
     program: Program
     own_decisions: bool
+    multiplies_matrices: bool
 
 
 def _cached(lane: Lane, key: Any, make: Any) -> Any:
@@ -70,7 +72,9 @@ def _source(lane: Lane) -> _Source:
         program = program.computing(program.outputs)
         # Where the decision says how far to look back, one for the whole tile saves a gather.
         alike, apart = (kernel.gathers(program, _varies(lane, own)) for own in (False, True))
-        return _Source(program, apart == alike and lane.types.decision.size < _LONG_DECISION)
+        products = (x.outputs[0] for x in program.walk() if x.name == "dot_general")
+        own_decisions = apart == alike and lane.types.decision.size < _LONG_DECISION
+        return _Source(program, own_decisions, any(not product.small for product in products))
 
     return _cached(lane, "source", translated)
 
@@ -78,6 +82,11 @@ def _source(lane: Lane) -> _Source:
 def shares_decisions(lane: Lane) -> bool:
     """Return whether all lanes of a tile have one decision, so that it needs many replications."""
     return not _source(lane).own_decisions
+
+
+def multiplies_matrices(lane: Lane) -> bool:
+    """Return whether a lane has large products, within which XLA finds vectors of its own."""
+    return _source(lane).multiplies_matrices
 
 
 class _Compiled(NamedTuple):
@@ -90,7 +99,7 @@ def _compiled(lane: Lane, output: Output) -> _Compiled:
     host = kernel.host()
 
     def compile_() -> _Compiled:
-        program, own_decisions = _source(lane)
+        program, own_decisions, _ = _source(lane)
         outcome = jax.tree.structure(lane.shapes).unflatten(program.outputs)
         outputs, structure = jax.tree.flatten(selected(outcome, lane.form.objective, output))
         program = program.computing(outputs)
@@ -136,7 +145,9 @@ class OnKernel:
         self._code, self._structure, self._own_decisions = _compiled(lane, request.output)
         code = self._code
         # Half of the cap is for the threads, and half for the arguments and results of a call.
-        self._each = code.lanes * (lane.result_bytes + size_in_bytes((lane.types.decision, lane.types.own)))
+        self._each = code.lanes * (
+            lane.result_bytes + size_in_bytes((lane.types.decision, lane.types.own))
+        )
         least = code.tile_bytes + code.turn_bytes + self._each
         if least > memory:
             raise Unsupported(f"a tile of the kernel needs {least:,} bytes, over the cap on memory")
@@ -168,19 +179,26 @@ class OnKernel:
                 for x in found
             ]
             for whole, new in zip(results, found, strict=True):
-                _unpack(new.reshape(*new.shape[:-1], plan.across, plan.along), whole[first : part.stop])
+                _unpack(
+                    new.reshape(*new.shape[:-1], plan.across, plan.along), whole[first : part.stop]
+                )
             report(1)
 
         def arranged(result: NDArray[Any]) -> NDArray[Any]:
             by_chunk = result.reshape(rows * plan.across, *result.shape[2:])[: groups * plan.chunks]
-            return by_chunk.reshape(groups, plan.chunks * plan.turns, *result.shape[3:])[:, :candidates]
+            return by_chunk.reshape(groups, plan.chunks * plan.turns, *result.shape[3:])[
+                :, :candidates
+            ]
 
         return self._structure.unflatten(map(arranged, results))
 
     def _arguments(self, rows: Sequence[int]) -> Arguments:
         """Return the arguments of some rows of the grid. The last candidate fills empty places."""
         request, plan, lanes = self._request, self._tiling, np.arange(self._code.lanes)
-        (groups, candidates, replications), (_, length, own_warmup) = request.batch, request.schedule
+        (groups, candidates, replications), (_, length, own_warmup) = (
+            request.batch,
+            request.schedule,
+        )
         # These indices have the axes [rows, columns, turns, lanes].
         chunk = np.reshape(rows, (-1, 1, 1, 1)) * plan.across + lanes // plan.along
         group, chunk = np.divmod(np.minimum(chunk, groups * plan.chunks - 1), plan.chunks)

@@ -22,7 +22,9 @@ from jaxsim.engine.schedule import Length
 from jaxsim.problem import Fault, Ratio, Simulator
 from jaxsim.random.stream import Stream
 
-_RECENT = 16  # lanes that outlive their simulators, so that a sweep which rebuilds one compiles once
+_RECENT = (
+    16  # lanes that outlive their simulators, so that a sweep which rebuilds one compiles once
+)
 
 
 class Form(NamedTuple):
@@ -43,7 +45,13 @@ class Own(NamedTuple):
 
 
 def run_lane(
-    simulator: Simulator, length: Length, decision: Array, key: Array, own: Own, form: Form, target: Target
+    simulator: Simulator,
+    length: Length,
+    decision: Array,
+    key: Array,
+    own: Own,
+    form: Form,
+    target: Target,
 ) -> Outcome:
     if own.parameters:
         leaves, structure = jax.tree.flatten(simulator)
@@ -68,8 +76,13 @@ def selected(outcome: Outcome, objective: str, output: Output) -> Outcome:
     """Drop what was not asked for; the compiler then drops the work behind it."""
     if output == "everything":
         rank = _rank(outcome.metrics[objective])
-        return outcome._replace(first_half={k: m for k, m in outcome.first_half.items() if _rank(m) == rank})
-    names, faults = (objective, "gradient") if output == "gradient" else output, outcome.faults.items()
+        return outcome._replace(
+            first_half={k: m for k, m in outcome.first_half.items() if _rank(m) == rank}
+        )
+    names, faults = (
+        (objective, "gradient") if output == "gradient" else output,
+        outcome.faults.items(),
+    )
     grave = {k: f for k, f in faults if not isinstance(f, Fault) or f.stops_searches}
     return Outcome({name: outcome.metrics[name] for name in names}, {}, grave, outcome.state)
 

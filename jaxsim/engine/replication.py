@@ -74,7 +74,10 @@ def _run_block(
     target: Target,
 ) -> tuple[Any, Sums]:
     """Run a block of `steps` steps, or only those from the start of `span` to before its end."""
-    draw, numbers = jax.jit(draw_step(simulator, key), inline=True), jnp.arange(steps, dtype=jnp.uint32)
+    draw, numbers = (
+        jax.jit(draw_step(simulator, key), inline=True),
+        jnp.arange(steps, dtype=jnp.uint32),
+    )
     move = jax.jit(lambda state, noise: simulator.step(decision, state, noise), inline=True)
 
     def step(carry: tuple[Any, Sums], noise: Any) -> tuple[Any, Sums]:

@@ -225,6 +225,8 @@ class Evaluation(Displayed):
         if self.samples is not None:
             runs = f"{self.samples.shape[1]:,} replications{_length(self.details)}"
             notes.append(f"± bounds a 95% confidence interval, from {runs}.")
+        if reason := self.details.get("backend_reason"):
+            notes.append(f"It ran on XLA, because {reason}.")
         return notes
 
 

@@ -20,7 +20,10 @@ class Windows:
                 "window: this model cannot change its decision in the middle of a run; leave "
                 "window out, and give a duration for shorter replications"
             )
-        self._engine, self._replications = replace(engine, duration=duration, share=1.0), replications
+        self._engine, self._replications = (
+            replace(engine, duration=duration, share=1.0),
+            replications,
+        )
         self._states: Any = None
 
     def steps(self, decisions: NDArray[Any]) -> int:

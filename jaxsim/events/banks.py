@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.core.elementwise import kept, larger
+from jaxsim.core.elementwise import larger
 from jaxsim.core.summation import Total
 from jaxsim.events.rules import Scope
 from jaxsim.events.structure import Structure, Timer
 from jaxsim.events.system import System, real
 
 RESTART = -1  # in place of the number of a copy
-_BITS = 24  # that float32 holds exactly
+_BITS = 31  # clocks whose flags share a word
 
 
 def clocks_of(timer: Timer) -> int:
@@ -95,11 +95,11 @@ class Bank(NamedTuple):
         row = self.row
         return bool(row and (row.speed or (row.kind == "exponential" and row.copies > 1)))
 
-    def running(self, system: System, scope: Scope, one: Array) -> Running:
+    def running(self, system: System, scope: Scope) -> Running:
         if self.row is None:  # a bit for each clock
             counts = (system.under_way(system.structure.timers[e], scope) for e, _ in self.rivals)
             word: Any = sum(jnp.where(count > 0, 1 << bit, 0) for bit, count in enumerate(counts))
-            return Running(kept(word.astype(float), one).astype(jnp.int32))
+            return Running(word.astype(jnp.int32))
         count = system.under_way(self.row, scope)
         if self.row.kind == "exponential" and self.row.copies > 1:
             return Running(count, system.pace(self.row, scope))

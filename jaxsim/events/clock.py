@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsim.core.elementwise import kept, looked_up
+from jaxsim.core.elementwise import looked_up
 from jaxsim.core.generator import as_uniform
 from jaxsim.core.pytree import static
 from jaxsim.engine.xla.lanes_last import by_lane
@@ -89,7 +89,6 @@ class Clock(EventSimulator):
             chosen = jnp.where((noise.move == number) & happens, number, chosen)
             for message, flag in peaks.items():
                 fault = jnp.where(flag, system.structure.codes[message], fault)
-        chosen = kept(chosen.astype(float), self.one).astype(jnp.int32)
         values = system.after(scope, chosen)
         fault = jnp.where(state.fault == 0, fault, state.fault)
         fault = system.fault(fault, chosen, system.scope(values, state.coordinates))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.elementwise import kept, larger, looked_up, smaller
+from jaxsim.core.elementwise import larger, looked_up, smaller
 from jaxsim.core.generator import as_uniform, key_words, threefry_words
 from jaxsim.core.pytree import static
 from jaxsim.core.summation import Total
@@ -146,11 +146,11 @@ class NextEvent(EventSimulator):
             packed += bank.times(rivals, clocks, runs)
         while len(packed) > 1:  # a tree, so that the processor need not wait on one long chain
             packed = [*map(smaller, packed[::2], packed[1::2]), *packed[len(packed) & ~1 :]]
-        return kept(packed[0], self.one)
+        return packed[0]
 
     def _choice(self, state: _State, scope: Scope) -> _Choice:
         structure, rivals = self.system.structure, self._rivals
-        running = tuple(bank.running(self.system, scope, self.one) for bank in self._banks)
+        running = tuple(bank.running(self.system, scope) for bank in self._banks)
         running = jax.tree.map(lambda x: jnp.broadcast_to(x, state.fault.shape), running)
         rival = rivals.number(soonest := self._soonest(state, scope, running))
         events, moves = np.full((2, rivals.nobody + 1), _NONE)

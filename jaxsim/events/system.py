@@ -184,7 +184,6 @@ class EventSimulator(Simulator):
     """What the layouts share. A state has the fields `values`, `coordinates` and `fault`."""
 
     system: System
-    one: Any = 1.0  # for `kept`
 
     @property
     def certain(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -238,5 +238,7 @@ def apply(operation: Operation, operands: Sequence[Value]) -> Sequence[Value]:
     given = operation.parameters
     if given.get("out_dtype") is not None:
         operands = [convert(operand, given["out_dtype"]) for operand in operands]
-    results = ELEMENTWISE[operation.name](*operands, **{k: given[k] for k in _PARAMETERS if k in given})
+    results = ELEMENTWISE[operation.name](
+        *operands, **{k: given[k] for k in _PARAMETERS if k in given}
+    )
     return results if isinstance(results, tuple) else (results,)

@@ -117,7 +117,9 @@ class Registers(Array):
     def set(self, index: Index, value: Value, condition: Value) -> "Registers":
         place = _flat(self.memory, self.shape, index)
         values = [
-            old if place.constant not in (None, k) else where(place.equals(k) & condition, value, old)
+            old
+            if place.constant not in (None, k)
+            else where(place.equals(k) & condition, value, old)
             for k, old in enumerate(self.values)
         ]
         return Registers(self.memory, self.shape, self.dtype, values)
@@ -183,7 +185,9 @@ class Stored(Array):
 
     def row(self, number: Value) -> "Stored":
         first = number * math.prod(self.shape[1:])
-        return Stored(self.buffer, self.shape[1:], first if self.first is None else self.first + first)
+        return Stored(
+            self.buffer, self.shape[1:], first if self.first is None else self.first + first
+        )
 
 
 class InPlace(Stored):
@@ -198,7 +202,12 @@ class View(Array):
     """A large array that rearranges others, and takes no memory of its own."""
 
     def __init__(
-        self, memory: Memory, shape: Shape, dtype: Any, element: Callable[[Index], Value], *of: Array
+        self,
+        memory: Memory,
+        shape: Shape,
+        dtype: Any,
+        element: Callable[[Index], Value],
+        *of: Array,
     ) -> None:
         super().__init__(memory, shape, dtype)
         self._element, self.buffers = element, frozenset().union(*(array.buffers for array in of))

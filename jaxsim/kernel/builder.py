@@ -114,7 +114,9 @@ class Value:
         builder, vector = self.builder, self.builder.type(self.dtype, True)
         if self.constant is not None:
             return Value(builder, f"splat ({self})", self.dtype, True, 0, None)
-        first = builder.pure(f"insertelement {vector} poison, {self}, i32 0", self.dtype, True, self)
+        first = builder.pure(
+            f"insertelement {vector} poison, {self}, i32 0", self.dtype, True, self
+        )
         places = f"{builder.type(INDEX, True)} zeroinitializer"
         text = f"shufflevector {first}, {vector} poison, {places}"
         return builder.pure(text, self.dtype, True, first)
@@ -135,7 +137,9 @@ class Value:
         if self.constant is not None:
             return self.builder.constant(int(self.constant), dtype)
         narrower = np.dtype(dtype).itemsize < self.dtype.itemsize
-        return self.cast("trunc" if narrower else "sext" if self.dtype.kind == "i" else "zext", dtype)
+        return self.cast(
+            "trunc" if narrower else "sext" if self.dtype.kind == "i" else "zext", dtype
+        )
 
 
 def where(condition: Value, yes: Any, no: Any) -> Value:
@@ -253,7 +257,10 @@ class Builder:
                 return self.constant(instruction.fold(left.constant, right.constant), dtype)
             if symbol in "+*&|^" and left.constant is not None:
                 left, right = right, left
-            if instruction.identity is not None and right.name == left.like(instruction.identity).name:
+            if (
+                instruction.identity is not None
+                and right.name == left.like(instruction.identity).name
+            ):
                 return left
         varying = left.varying or right.varying
         left, right = left.spread(varying), right.spread(varying)

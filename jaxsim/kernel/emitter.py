@@ -18,7 +18,13 @@ from jaxsim.kernel.grouping import is_choice
 from jaxsim.kernel.memory import Buffer, Memory
 from jaxsim.kernel.primitives import RULES, UPDATES, Context
 from jaxsim.kernel.program import (
- EVERY_LANE, SMALL, Operation, Program, Unsupported, Variable, zeros_like,
+    EVERY_LANE,
+    SMALL,
+    Operation,
+    Program,
+    Unsupported,
+    Variable,
+    zeros_like,
 )
 
 _LONG_SCAN = 1 << 16  # steps, from which a scan looks whether it should stop, as a while does
@@ -59,7 +65,12 @@ class Emitter:
     """
 
     def __init__(
-        self, memory: Memory, varying: set[Variable], by_turn: set[Variable], turns: Value, stop: Value
+        self,
+        memory: Memory,
+        varying: set[Variable],
+        by_turn: set[Variable],
+        turns: Value,
+        stop: Value,
     ) -> None:
         self._memory, self._builder = memory, memory.builder
         self._varying, self._by_turn, self._count, self._stop = varying, by_turn, turns, stop
@@ -88,7 +99,11 @@ class Emitter:
         """Return an array's buffer, if it suits a variable and nothing else reads it."""
         if (stored := whole(array)) is None or self._readers[buffer := stored.buffer]:
             return None
-        if (buffer.varying, buffer.dtype, stored.shape) != (like in self._varying, like.dtype, like.shape):
+        if (buffer.varying, buffer.dtype, stored.shape) != (
+            like in self._varying,
+            like.dtype,
+            like.shape,
+        ):
             return None
         return None if any(buffer in other.buffers for other in others) else stored
 
@@ -228,7 +243,9 @@ class Emitter:
         if result := self._spare(no, output, [yes]) or self._spare(yes, output, [no]):
             result.fill(element, result.active)
             return result
-        return view(self._memory, output.shape, output.dtype, element).copied(output in self._varying)
+        return view(self._memory, output.shape, output.dtype, element).copied(
+            output in self._varying
+        )
 
     # Control flow
 
@@ -360,7 +377,13 @@ class Emitter:
             slots.append(stored.get(place) or _Cells(self._read(first), output in self._varying))
         last = len(cond.bodies) - 1
         for number, branch in enumerate(cond.bodies):
-            taken = index <= 0 if number == 0 else index >= last if number == last else index.equals(number)
+            taken = (
+                index <= 0
+                if number == 0
+                else index >= last
+                if number == last
+                else index.equals(number)
+            )
             places = list(stored) if branch is idle else range(len(slots))
             with builder.branch(taken if last else builder.true):
                 results = self.run(branch, (), ending)
@@ -394,7 +417,11 @@ def _origins(program: Program) -> dict[Variable, Variable]:
     """Guess, for each variable of a program, the outer variable that it is a new version of."""
     origins: dict[Variable, Variable] = {}
     for operation in program.operations:
-        inner = [_origins(body) for body in operation.bodies if not operation.carries or operation.name == "cond"]
+        inner = [
+            _origins(body)
+            for body in operation.bodies
+            if not operation.carries or operation.name == "cond"
+        ]
         for place, output in enumerate(operation.outputs):
             if operation.name in ("scan", "while"):
                 sources = operation.inputs[place : min(place + 1, operation.carries)]
@@ -405,5 +432,7 @@ def _origins(program: Program) -> dict[Variable, Variable]:
                 sources = operation.inputs
             found = (origins.get(source, source) for source in sources if source is not output)
             alike = (v for v in found if (v.shape, v.dtype) == (output.shape, output.dtype))
-            origins[output] = next((v for v in alike if v.constant is None and v not in origins), output)
+            origins[output] = next(
+                (v for v in alike if v.constant is None and v not in origins), output
+            )
     return origins

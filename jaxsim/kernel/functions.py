@@ -113,7 +113,9 @@ def power(x: Value, y: Value) -> Value:
     whole = x.builder.intrinsic("floor", y).equals(y)
     odd = whole & x.builder.intrinsic("floor", y * 0.5).differs(y * 0.5)
     undefined = (x < 0) & (size < math.inf) & ~whole
-    return where(x.equals(1), 1, where(undefined, math.nan, where(odd, with_sign(result, x), result)))
+    return where(
+        x.equals(1), 1, where(undefined, math.nan, where(odd, with_sign(result, x), result))
+    )
 
 
 @cache
@@ -163,7 +165,9 @@ def from_c(name: str, *operands: Value) -> Value:
     for vector, operand in zip(vectors, operands, strict=True):
         builder.write(f"store {operand.spread()}, ptr {vector}")
     with builder.counted(builder.lanes) as lane:
-        places = [builder.ordered(f"getelementptr {scalar}, ptr {v}, {lane}", None) for v in vectors]
+        places = [
+            builder.ordered(f"getelementptr {scalar}, ptr {v}, {lane}", None) for v in vectors
+        ]
         result = called([builder.ordered(f"load {scalar}, ptr {at.name}", dtype) for at in places])
         builder.write(f"store {result}, ptr {places[0].name}")
     return builder.ordered(f"load {builder.type(dtype, True)}, ptr {vectors[0]}", dtype, True)

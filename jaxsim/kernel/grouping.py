@@ -83,10 +83,14 @@ class _Turns:
 
     def _sliced(self, operation: Operation) -> list[Operation]:
         """Return an operation, or one copy for its shared outputs and one for the others."""
-        shared, own = (chosen(operation.outputs, self._flags(operation.outputs, k)) for k in (False, True))
+        shared, own = (
+            chosen(operation.outputs, self._flags(operation.outputs, k)) for k in (False, True)
+        )
         if not (shared and own):
             return [operation]
-        [first], [second] = (Program((), [operation], ()).computing(x).operations for x in (shared, own))
+        [first], [second] = (
+            Program((), [operation], ()).computing(x).operations for x in (shared, own)
+        )
         outputs = [output if output in self._own else output.another() for output in second.outputs]
         return [first, replace(second, outputs=outputs)]
 
@@ -144,10 +148,18 @@ class _Turns:
         ahead: list[Operation] = []
         shared, own, defined = self._separated(body, set(body.inputs), ahead)
 
-        def part(is_own: bool, operations: list[Operation], taken: dict[Variable, Variable], given: dict[Variable, Variable]) -> Operation:
+        def part(
+            is_own: bool,
+            operations: list[Operation],
+            taken: dict[Variable, Variable],
+            given: dict[Variable, Variable],
+        ) -> Operation:
             """`taken` and `given` map further rows to their stacks."""
             flags = self._flags(scan.outputs, is_own)
-            carries, results = chosen(body.inputs[:count], flags[:count]), chosen(body.outputs, flags)
+            carries, results = (
+                chosen(body.inputs[:count], flags[:count]),
+                chosen(body.outputs, flags),
+            )
             read = set(Program((), operations, [*results, *given]).free)
             rows = dict(zip(body.inputs[count:], scan.inputs[count:], strict=True)) | taken
             rows = {row: stack for row, stack in rows.items() if row in read}

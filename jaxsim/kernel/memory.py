@@ -73,7 +73,9 @@ class Buffer:
         text = f"load {type_}, {address}, align 1"
         if index.varying:
             name = f"masked.gather.{builder.suffix(self._stored, True)}.v{builder.lanes}p0"
-            text = builder.call(name, type_, address, "i32 1", builder.true.spread(), f"{type_} poison")
+            text = builder.call(
+                name, type_, address, "i32 1", builder.true.spread(), f"{type_} poison"
+            )
         if self.writable:
             value = builder.ordered(text, self._stored, varying)
         else:
@@ -158,7 +160,10 @@ class Memory:
         return total
 
     def allocate(self, size: int, dtype: Any, varying: bool, by_turn: bool = False) -> Buffer:
-        used, needed = self.turn_bytes if by_turn else self.tile_bytes, self.bytes_of(size, dtype, varying)
+        used, needed = (
+            self.turn_bytes if by_turn else self.tile_bytes,
+            self.bytes_of(size, dtype, varying),
+        )
         offset = self.builder.constant(used, ADDRESS)
         if by_turn:
             self.turn_bytes += needed

@@ -148,7 +148,9 @@ def _joined(c: Context, parts: Sequence[Array], axis: int) -> Array:
 
 def _stack(c: Context, *parts: Array) -> Array:
     axis = c["axis"]
-    return _joined(c, [part.reshaped((*c.shape[:axis], 1, *c.shape[axis + 1 :])) for part in parts], axis)
+    return _joined(
+        c, [part.reshaped((*c.shape[:axis], 1, *c.shape[axis + 1 :])) for part in parts], axis
+    )
 
 
 def _pad(c: Context, x: Array, padding: Array) -> Array:
@@ -230,7 +232,9 @@ def _dynamic_update_slice(c: Context, x: Array, update: Array, *starts: Array) -
     return x
 
 
-def _in_windows(x: Array, indices: Array, numbers: Any, sizes: Sequence[int], index: Index) -> tuple[Index, Value]:
+def _in_windows(
+    x: Array, indices: Array, numbers: Any, sizes: Sequence[int], index: Index
+) -> tuple[Index, Value]:
     """Return the place in `x` of an element of a gather's result or of a scatter's updates.
 
     Args:
@@ -282,7 +286,9 @@ def _scatter(c: Context, x: Array, indices: Array, updates: Array) -> Array:
         place, inside = _in_windows(x, indices, numbers, sizes, index)
         value = updates.at(index)
         value = _combining(kind, x.dtype)(x.at(place), value) if kind else value
-        x = x.set(place, value, c.builder.true if c["mode"] == lax.GatherScatterMode.CLIP else inside)
+        x = x.set(
+            place, value, c.builder.true if c["mode"] == lax.GatherScatterMode.CLIP else inside
+        )
     return x
 
 
@@ -297,7 +303,11 @@ def _combining(kind: str, dtype: Any) -> Callable[[Value, Value], Value]:
 def _neutral(c: Context, kind: str) -> Value:
     """Return the value that a reduction starts from."""
     if kind in ("max", "min") and c.dtype.kind != "b":
-        limits = (-np.inf, np.inf) if c.dtype.kind == "f" else (np.iinfo(c.dtype).min, np.iinfo(c.dtype).max)
+        limits = (
+            (-np.inf, np.inf)
+            if c.dtype.kind == "f"
+            else (np.iinfo(c.dtype).min, np.iinfo(c.dtype).max)
+        )
         return c.builder.constant(limits[kind == "min"], c.dtype)
     return c.builder.constant({"prod": 1, "and": -1, "min": 1}.get(kind, 0), c.dtype)
 
@@ -333,7 +343,10 @@ def _dot(c: Context, left: Array, right: Array) -> Array:
     shape = tuple(left.shape[axis] for axis in left_sum)
 
     def element(index: Index) -> Value:
-        of_left, of_right = index[: len(left_kept)], index[: len(left_batch)] + index[len(left_kept) :]
+        of_left, of_right = (
+            index[: len(left_kept)],
+            index[: len(left_batch)] + index[len(left_kept) :],
+        )
 
         def term(own: Index) -> Value:
             a = left.at(_merged((left_kept, of_left), (left_sum, own)))
@@ -402,7 +415,10 @@ def _sort(c: Context, *operands: Array) -> list[Array]:
         rows = [[operand.at(place) for operand in operands] for place in places]
         for sweep in range(len(rows)):
             for k in range(sweep % 2, len(rows) - 1, 2):
-                pairs, swap = list(zip(*rows[k : k + 2], strict=True)), precedes(rows[k + 1], rows[k])
+                pairs, swap = (
+                    list(zip(*rows[k : k + 2], strict=True)),
+                    precedes(rows[k + 1], rows[k]),
+                )
                 rows[k] = [where(swap, b, a) for a, b in pairs]
                 rows[k + 1] = [where(swap, a, b) for a, b in pairs]
         for place, row in zip(places, rows, strict=True):
@@ -413,7 +429,11 @@ def _sort(c: Context, *operands: Array) -> list[Array]:
 UPDATES: dict[str, Callable[..., Array]] = {
     "dynamic_update_slice": _dynamic_update_slice,
     "scatter": _scatter,
-    **{f"scatter{dash}{kind}": _scatter for dash in "-_" for kind in ("add", "sub", "mul", "min", "max")},
+    **{
+        f"scatter{dash}{kind}": _scatter
+        for dash in "-_"
+        for kind in ("add", "sub", "mul", "min", "max")
+    },
 }
 """The operations that return their first input with some elements changed."""
 

@@ -8,7 +8,7 @@ own thread only waits, and so can report progress and answer Ctrl-C.
 import enum
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from jaxsim.kernel.program import Program, Variable
 
 _LOOK_EVERY = 0.05  # seconds between reports of progress
 # These three were measured on the shipped models. Carries are in words of 32 bits, for one lane.
-_FEW_CARRIES, _MANY_CARRIES, _FIRST_CACHE = 24, 256, 48 << 10
+_FEW_CARRIES, _MANY_CARRIES, _MOST_ROW_BYTES = 24, 128, 64 << 10
 _FLUSH_TO_ZERO = 0x8040  # the bits of x86's MXCSR that treat subnormal numbers as 0, as XLA does
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
@@ -76,17 +76,18 @@ def _best_lanes(program: Program, varying: set[Variable], host: Host) -> int:
     each would wait. That ends when the carries, or the rows that a scan reads, leave the cache.
     """
 
-    def words(variables: Sequence[Variable]) -> float:
-        return sum(v.size * v.dtype.itemsize / 4 for v in variables if v in varying)
+    def words(variables: Iterable[Variable]) -> int:
+        return sum(v.size * v.dtype.itemsize for v in variables if v in varying) // 4
 
-    scans = [operation for operation in program.walk() if operation.name == "scan"]
-    carried = max((words(scan.outputs[: scan.carries]) for scan in scans), default=0)
-    rows = max((words(scan.inputs[scan.carries :]) for scan in scans), default=0)
-    registers = 4 if carried <= _FEW_CARRIES else 2 if carried <= _MANY_CARRIES else 1
+    carried = in_registers = rows = 0
+    for scan in (operation for operation in program.walk() if operation.name == "scan"):
+        carries, stacks = scan.outputs[: scan.carries], scan.inputs[scan.carries :]
+        carried = max(carried, words(carries))
+        in_registers = max(in_registers, words(carry for carry in carries if carry.small))
+        rows = max(rows, words(stack for stack in stacks if stack.dtype.itemsize >= 4))
+    registers = 4 if carried <= _FEW_CARRIES else 2 if in_registers <= _MANY_CARRIES else 1
     lanes = registers * host.register_bytes // 4
-    import os
-    if os.environ.get("V"): print(carried, rows, end=" ")
-    return int(os.environ.get("W", 0)) or (min(lanes, 32) if 4 * lanes * rows > _FIRST_CACHE else lanes)
+    return lanes // 2 if 4 * rows * lanes > _MOST_ROW_BYTES else lanes
 
 
 class Kernel:
@@ -121,7 +122,9 @@ class Kernel:
         signature = f"@{ENTRY}(ptr %table, ptr %scratch, ptr %frames) {_ATTRIBUTES}"
         self._code, self._tables = host.compiled(builder.module(signature)), memory.tables
 
-    def _write(self, builder: Builder, program: Program, varying: set[Variable], by_turn: set[Variable]) -> Memory:
+    def _write(
+        self, builder: Builder, program: Program, varying: set[Variable], by_turn: set[Variable]
+    ) -> Memory:
         """Write the function that runs tiles until none is left."""
         table, scratch, frames = (
             Value(builder, f"%{name}", POINTER, False, 0, None)
@@ -188,16 +191,22 @@ class Kernel:
         arrays = _allocated(
             [
                 (self._shape(variable, varies, np.shape(argument)[:2], turns), variable.dtype)
-                for variable, varies, argument in zip(self._inputs, self._varies, arguments, strict=False)
+                for variable, varies, argument in zip(
+                    self._inputs, self._varies, arguments, strict=False
+                )
             ]
         )
-        results = _allocated([(self._shape(v, _EVERY_WAY, grid, turns), v.dtype) for v in self._outputs])
+        results = _allocated(
+            [(self._shape(v, _EVERY_WAY, grid, turns), v.dtype) for v in self._outputs]
+        )
         table = np.zeros(_Header.LENGTH + 4 * len(self._varies), np.int64)
         table[_Header.TILES : _Header.LENGTH] = math.prod(grid), grid[1], turns, self.turn_bytes
         for (array, _), argument in zip(arrays, arguments, strict=True):
             array[...] = argument
         places = table[_Header.LENGTH :].reshape(-1, 4)
-        for place, (array, address), varies in zip(places, arrays + results, self._varies, strict=True):
+        for place, (array, address), varies in zip(
+            places, arrays + results, self._varies, strict=True
+        ):
             place[0] = address
             if Varies.BY_TILE in varies:
                 place[1:3] = np.broadcast_to(array, (*grid, *array.shape[2:])).strides[:2]
@@ -206,7 +215,9 @@ class Kernel:
         self._run(table, turns, min(threads, math.prod(grid)), progress, arrays + results)
         return [array for array, _ in results]
 
-    def _run(self, table: NDArray[np.int64], turns: int, threads: int, progress: Any, arrays: Any) -> None:
+    def _run(
+        self, table: NDArray[np.int64], turns: int, threads: int, progress: Any, arrays: Any
+    ) -> None:
         """Run the threads. Each keeps the arrays alive, even if Python's thread stops waiting."""
 
         def work(scratch: NDArray[np.uint8], arrays: Any) -> None:

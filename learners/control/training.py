@@ -14,7 +14,14 @@ from jaxsim.core.errors import InputError, SimulationError
 from jaxsim.core.generator import with_keys, without_keys
 from jaxsim.core.pytree import static
 from jaxsim.problem import (
- DecisionProcess, Metrics, Objective, Problem, Simulator, SteadyState, Sums, integers,
+    DecisionProcess,
+    Metrics,
+    Objective,
+    Problem,
+    Simulator,
+    SteadyState,
+    Sums,
+    integers,
 )
 from jaxsim.random.stream import Stream
 from learners.answer import Answer
@@ -176,7 +183,9 @@ def _start(learning: Learning, learners: ControlLearner, keys: Array) -> Any:
 @jax.jit
 def _recommend(states: Any) -> tuple[Array, dict[str, Array]]:
     """Return each lane's policy, and its faults."""
-    return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(*with_keys(states[:2]))
+    return jax.vmap(lambda learner, x: (learner.recommend(x), learner.faults(x)))(
+        *with_keys(states[:2])
+    )
 
 
 def train(

@@ -73,9 +73,7 @@ def run_call(
             by_row = 0 if len(decisions) > 1 else None
             decisions = decisions if by_row == 0 else decisions[0]
             if layout.candidates_per_row >= layout.rows_per_tile:
-                return jax.vmap(jax.vmap(lane, (0, None, 0)), (by_row, 0, 0))(
-                    decisions, keys, own
-                )
+                return jax.vmap(jax.vmap(lane, (0, None, 0)), (by_row, 0, 0))(decisions, keys, own)
             over_rows = jax.vmap(lane, (by_row, 0, 0))
             return jax.vmap(over_rows, (decisions.ndim - 2, None, 1), 1)(decisions, keys, own)
 

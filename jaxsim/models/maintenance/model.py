@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import NoExactSolution
 from jaxsim.core.once import Once
-from jaxsim.models.maintenance import by_part, heuristics, machine, packed
+from jaxsim.models.maintenance import by_part, heuristics, machine
 from jaxsim.models.maintenance.by_activity import ByActivity
 from jaxsim.models.maintenance.exact import Solver
 from jaxsim.models.maintenance.system import System
@@ -88,12 +88,6 @@ class Maintenance(System):
         small = len(self.products) == 1 and self.products[0].buffer <= by_part.MAX_BUFFER
         return small and self.decide == "after_part"
 
-    @property
-    def _packs(self) -> bool:
-        """Whether many thresholds at once run in the packed layout."""
-        fits = self.policy == "count_thresholds" and self.max_threshold <= packed.MAX_THRESHOLD
-        return fits and self._by_part and self.interrupted == "lost"
-
     def _process(self) -> machine.WearingMachine:
         first, single = self.products[0], len(self.products) == 1
         # In powers of two, so that most changes of a rate keep the table and the compiled code.
@@ -125,7 +119,6 @@ class Maintenance(System):
         capacity = life / (self.time_to_failure.mean + self.repair.mean)
         pace = min(capacity, sum(product.demand_rate for product in self.products))
         warmup = 30 * life + 20 * room + min(room**2, 200 * room)
-        # The packed layout counts by the block. Every family runs as long, so that they pair up.
         duration = max(20_000, 10 * warmup) / pace
         key = "time_to_failure" if 60 * life > warmup else "buffer"
         stoppages = partial(self._stoppages, cycle=life / pace)
@@ -133,7 +126,6 @@ class Maintenance(System):
             duration,
             warmup / pace,
             pace,
-            whole_blocks=self._packs,
             set_by=key,
             rare_events=stoppages,
         )
@@ -243,12 +235,9 @@ class Maintenance(System):
             control = _with_thresholds(control, space, process.table_shape[1])
         quick = process.buffers[0] <= by_part.MAX_BUFFER and self.parts_in_a_life <= 200
         exact = Exact(solver.of_thresholds, Once(lambda: solver.optimum(space)), quick)
-        problem = self._under(
+        return self._under(
             control, machine.count_policy, space, exact=exact, heuristics=rules, families=[ages]
         )
-        if self._packs:
-            problem = replace(problem, wide=packed.PackedThresholds(**vars(problem.simulator)))
-        return problem
 
 
 def _with_thresholds(control: Control, space: Space, columns: int) -> Control:

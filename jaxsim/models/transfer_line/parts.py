@@ -27,7 +27,6 @@ from jaxsim.random.distributions import Distribution
 from jaxsim.random.stream import Stream
 
 
-
 @jax.custom_batching.custom_vmap
 def _enough_for_all(parts: Array) -> Array:
     """Return a ring's length. Under `vmap` all lanes take the longest, and so write in step."""
@@ -109,7 +108,10 @@ class PartsLine(Simulator):
         return denominator
 
     def metrics(self, decision: Array, state: State, totals: Sums) -> Metrics:
-        shares, time = {name: totals[name] for name in ("working", "down", "starved")}, totals["time"]
+        shares, time = (
+            {name: totals[name] for name in ("working", "down", "starved")},
+            totals["time"],
+        )
         shares["blocked"] = larger(time - sum(shares.values()), 0).at[-1].set(0)
         held = totals["held"]
         if self.accounts.adds_parts_in_work:  # a part is in work while its machine works or is down

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from jaxsim.engine.calls import Calls
 from jaxsim.engine.layout import Batch, Layout
 

@@ -7,15 +7,15 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from jaxsim.engine.calls import Calls
+from jaxsim.engine.layout import Batch, Layout, choose_layout
 
 import jaxsim
 import learners
 from experiments import load_scenario
 from jaxsim.engine import compiled, devices, hardware
 from jaxsim.engine.batch import Engine
-from jaxsim.engine.calls import Calls
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.layout import Batch, Layout, choose_layout
 from tests.support import assert_refused, bowl, simoptax
 
 ACCELERATOR = Hardware(tuple(jax.devices()[:1]), accelerator=True)

@@ -106,14 +106,42 @@ def test_arrays_are_rearranged_and_reduced_alike(real, shape):
     def function(x, places):
         y = x.at[0, 1].set(jnp.nan)
         return [
-            *(jnp.pad(x, ((1, 2), (0, 1)), constant_values=3), lax.pad(x, 1.0, [(-1, 2, 1), (0, 0, 2)])),
-            *(jnp.tile(x, (2, 1)), jnp.concatenate([x, x.T.reshape(shape)], 1), jnp.stack([x, x], 1)),
+            *(
+                jnp.pad(x, ((1, 2), (0, 1)), constant_values=3),
+                lax.pad(x, 1.0, [(-1, 2, 1), (0, 0, 2)]),
+            ),
+            *(
+                jnp.tile(x, (2, 1)),
+                jnp.concatenate([x, x.T.reshape(shape)], 1),
+                jnp.stack([x, x], 1),
+            ),
             *(x[1::2, ::-1], *jnp.split(x, [1]), *x[:2], jnp.repeat(x[0], 2), x.T @ x, x @ x[0]),
-            *(x.sum(0), x.max(1), (x > 0).all(0), (x > 0).any(), x[:2].prod(0), x.argmin(0), y.argmax()),
-            *(jnp.cumsum(x, 1), lax.cummax(y, 0, reverse=True), jnp.sort(y[0]), jnp.argsort(x[:, 1])),
+            *(
+                x.sum(0),
+                x.max(1),
+                (x > 0).all(0),
+                (x > 0).any(),
+                x[:2].prod(0),
+                x.argmin(0),
+                y.argmax(),
+            ),
+            *(
+                jnp.cumsum(x, 1),
+                lax.cummax(y, 0, reverse=True),
+                jnp.sort(y[0]),
+                jnp.argsort(x[:, 1]),
+            ),
             *(x[places], jnp.take(x, places, 1), jnp.take_along_axis(x, places[None, :1], 1)),
-            *(x.at[places].add(1), x.at[:, places].min(0), x.at[places, places].mul(2, mode="clip")),
-            *(jnp.searchsorted(jnp.sort(x[0]), x[1]), jnp.arange(50.0)[places], jnp.arange(200)[places]),
+            *(
+                x.at[places].add(1),
+                x.at[:, places].min(0),
+                x.at[places, places].mul(2, mode="clip"),
+            ),
+            *(
+                jnp.searchsorted(jnp.sort(x[0]), x[1]),
+                jnp.arange(50.0)[places],
+                jnp.arange(200)[places],
+            ),
             jnp.einsum("ij,ij->i", x, x),
         ]
 
@@ -127,7 +155,11 @@ def test_jax_random_draws_the_same_numbers(real):
         first, second, third = jax.random.split(jax.random.fold_in(jax.random.key(seed), 7), 3)
         return [
             *(jax.random.bits(first, (40,)), jax.random.randint(second, (3,), 0, 10)),
-            *(jax.random.uniform(third), jax.random.normal(first, (2,)), jax.random.gamma(first, 2.5)),
+            *(
+                jax.random.uniform(third),
+                jax.random.normal(first, (2,)),
+                jax.random.gamma(first, 2.5),
+            ),
             *(jax.random.poisson(second, 3.0), jax.random.exponential(third)),
             *(jax.random.categorical(first, jnp.arange(4.0)), jax.random.permutation(third, 5)),
         ]
@@ -143,13 +175,21 @@ def test_no_index_leaves_its_array(dtype):
         promised = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         before, after = x + 1, x + 2
         written = lax.dynamic_update_slice(x + 3, jnp.zeros(4, x.dtype), [place])
-        return before, written, (x + 4).at[place].set(0, **promised), after, x.at[place].get(**promised)
+        return (
+            before,
+            written,
+            (x + 4).at[place].set(0, **promised),
+            after,
+            x.at[place].get(**promised),
+        )
 
     limits = np.iinfo(dtype)
     places = np.resize(np.array([limits.min, limits.max, 99, 100, 101, 0], dtype), LANES)
     x = np.arange(100, dtype=np.int32)
     with jax.enable_x64(limits.bits == 64):
-        (before, written, scattered, after, read), _ = on_both(function, [x, places], [Varies.NEVER, BY_LANE])
+        (before, written, scattered, after, read), _ = on_both(
+            function, [x, places], [Varies.NEVER, BY_LANE]
+        )
     assert (before == x[:, None] + 1).all()
     assert (after == x[:, None] + 2).all()
     assert ((written == 0).sum(1) == 4).all()

@@ -16,6 +16,7 @@ from jaxsim.core.generator import fold_in
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import Batch, Progress
 from jaxsim.engine.replication import Outcome, Replicator
+from jaxsim.engine.schedule import Schedule
 from jaxsim.engine.windows import Windows
 from jaxsim.problem import Effort, Plan, Problem
 from learners import pace
@@ -257,14 +258,23 @@ class Job:
     def answers(self, decisions: ArrayLike) -> list[Answer]:
         return [Answer(Plan(self.problem, decision)) for decision in np.asarray(decisions)]
 
+    @property
+    def _schedule(self) -> Schedule:
+        return self._engine.schedule(self.problem.space.middle()[None])
+
+    @property
+    def replications_at_once(self) -> int:
+        """The replications of a candidate that take no longer than one, and yet cost budget."""
+        with outside_the_learner():
+            return self._engine.evaluator.replications_at_once(self._schedule)
+
     def batched(self, candidates: int, replications: int) -> tuple["Job", Batch]:
         """Return the job with one compiled shape for all varying batches, and that shape.
 
         Batches of its candidates, and of multiples of its replications, waste nothing.
         """
         with outside_the_learner():
-            schedule = self._engine.schedule(self.problem.space.middle()[None])
-            usual = self._engine.evaluator.usual_batch(schedule, candidates, replications)
+            usual = self._engine.evaluator.usual_batch(self._schedule, candidates, replications)
         if not self.vectorised:
             return self, usual
         return replace(self, _engine=replace(self._engine, usual=usual)), usual

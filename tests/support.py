@@ -15,6 +15,7 @@ from jax.scipy.special import ndtri
 import jaxsim
 from experiments import cli
 from jaxsim import Estimate
+from jaxsim.kernel import Host
 
 
 def assert_agrees(estimate, truth, sharp=None):
@@ -41,8 +42,14 @@ def compilations():
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+
+    def compile_kernel(host, module, compiled=Host.compiled):
+        seen.append("kernel")
+        return compiled(host, module)
+
     try:
-        yield seen
+        with mock.patch.object(Host, "compiled", compile_kernel):
+            yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -83,17 +83,19 @@ class CompiledEvaluator:
     def result_bytes(self, schedule: Schedule) -> int:
         return self._lane(schedule).result_bytes
 
+    def replications_at_once(self, schedule: Schedule) -> int:
+        try:
+            return MOST_LANES if shares_decisions(self._lane(schedule)) else 1
+        except Unsupported:
+            return 1
+
     def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
         """The shape is the same for both back ends of a CPU, so that both make the same search."""
         if self.backend == "xla" and self.hardware.accelerator:  # its cost is by call, not by lane
             return layout.usual_batch(self.problem, candidates, 4 * replications)
-        lanes = candidates * replications
-        try:
-            whole_tiles = lanes >= 4 * MOST_LANES and shares_decisions(self._lane(schedule))
-        except Unsupported:
-            whole_tiles = False
-        if whole_tiles:
-            replications = MOST_LANES * max(1, replications // MOST_LANES)
+        lanes, at_once = candidates * replications, self.replications_at_once(schedule)
+        if at_once > 1 and lanes >= 4 * at_once:
+            replications = at_once * max(1, replications // at_once)
             candidates = max(_FEWEST_CANDIDATES, lanes // replications)
         return layout.usual_batch(self.problem, candidates, replications)
 
@@ -114,7 +116,7 @@ class CompiledEvaluator:
             for name in set(request.output) - lane.shapes.metrics.keys():
                 raise unknown("metric", name, lane.shapes.metrics)
         if self.backend != "xla":
-            hardware = hardware.for_lanes(math.prod(request.batch))
+            hardware = hardware.for_lanes(math.prod(request.batch) if self.backend == "auto" else 0)
             try:
                 if self.backend == "auto" and hardware.devices:
                     reason = self._faster_on_xla(lane, request, hardware)

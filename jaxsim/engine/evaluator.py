@@ -98,6 +98,9 @@ class Evaluator(Protocol):
     def result_bytes(self, schedule: Schedule) -> int:
         """Return the size of all the metrics of one replication."""
 
+    def replications_at_once(self, schedule: Schedule) -> int:
+        """Return how many replications of a candidate take no longer than one."""
+
     def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
         """Return a batch of about as many lanes as this one, in a shape that runs fast."""
 

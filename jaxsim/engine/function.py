@@ -36,6 +36,9 @@ class FunctionEvaluator:
     def result_bytes(self, schedule: Schedule) -> int:
         return 8 * max(1, len(self._names))
 
+    def replications_at_once(self, schedule: Schedule) -> int:
+        return 1
+
     def usual_batch(self, schedule: Schedule, candidates: int, replications: int) -> Batch:
         return Batch(1, candidates, 1)
 

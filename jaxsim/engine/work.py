@@ -16,9 +16,9 @@ from jaxsim.problem import Problem, Simulator
 from jaxsim.random.stream import Stream
 
 SECONDS = 3.0  # of simulation in a default search, on two cores
-LEAST_BUDGET = 2000
+LEAST_BUDGET = 4000
 
-_OPERATION_NANOSECONDS = 0.1  # in one lane
+_OPERATION_NANOSECONDS = 0.05  # in one lane
 _HOST_NANOSECONDS = 60  # per replication
 _CANDIDATES_PER_DRAW = 16  # that share common random numbers
 _ASSUMED_ITERATIONS = 4  # for a loop of unknown length

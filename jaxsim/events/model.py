@@ -34,8 +34,8 @@ Layout = Literal["clock", "next_event"]
 
 _OPTIONS = ("replications", "budget", "heuristics", "constraints", "start", "effort")
 _LONG = 10_000  # steps in a mean time, from which a clock needs a compensated sum
-_TICK, _STEP = 0.25, 4.0  # nanoseconds on two cores, in the two layouts
-_CLOCK, _FAMILY = 0.3, 1.5  # what each clock, and each family of distributions, adds to a step
+_TICK, _STEP = 0.25, 2.0  # nanoseconds on two cores, in the two layouts
+_CLOCK, _FAMILY = 0.15, 0.75  # what each clock, and each family of distributions, adds to a step
 
 
 @checked

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsim.core.elementwise import looked_up, pick
@@ -40,10 +41,19 @@ class Times(Pytree):
         """Return a time of that event. That of an instant event means nothing."""
         law, first, time = looked_up(self.laws, event), 0, jnp.zeros_like(uniform)
         for samplers in self.families:
-            sampler = jax.tree.map(lambda *own, i=law - first: _chosen(own, i), *samplers)
-            time = jnp.where(law >= first, jnp.astype(sampler(uniform), float), time)
+            own = (first <= law) & (law < first + len(samplers))
+            drawn = partial(_drawn, samplers, law - first, uniform)
+            if own.ndim == 0:  # in one lane, the kernel can skip a family that no lane needs
+                time = lax.cond(own, drawn, partial(jnp.asarray, time))
+            else:
+                time = jnp.where(own, drawn(), time)
             first += len(samplers)
         return time
+
+
+def _drawn(samplers: Sequence[Any], index: Array, uniform: Array) -> Array:
+    sampler = jax.tree.map(lambda *options: _chosen(options, index), *samplers)
+    return jnp.astype(sampler(uniform), float)
 
 
 def _chosen(options: Sequence[Any], index: Array) -> Array:

@@ -6,10 +6,13 @@ own thread only waits, and so can report progress and answer Ctrl-C.
 """
 
 import enum
+import itertools
 import math
-import threading
+import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from concurrent import futures
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +28,7 @@ from jaxsim.kernel.program import Program, Variable
 
 _LOOK_EVERY = 0.05  # seconds between reports of progress
 # These three were measured on the shipped models. Carries are in words of 32 bits, for one lane.
-_FEW_CARRIES, _MANY_CARRIES, _MOST_ROW_BYTES = 24, 128, 64 << 10
+_FEW_CARRIES, _MANY_CARRIES, _MOST_ROW_BYTES = 24, 64, 64 << 10
 _FLUSH_TO_ZERO = 0x8040  # the bits of x86's MXCSR that treat subnormal numbers as 0, as XLA does
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
@@ -52,6 +55,15 @@ class _Header(enum.IntEnum):
     TURNS = 11
     TURN_BYTES = 12
     LENGTH = 13
+
+
+class _Form(NamedTuple):
+    """The type of the array of an argument or a result. Its shape is that of one turn."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    by_tile: bool
+    by_turn: bool
 
 
 def _having(way: Varies, program: Program, varies: Sequence[Varies]) -> list[Variable]:
@@ -116,6 +128,15 @@ class Kernel:
         varying = program.dependents(_having(Varies.BY_LANE, program, varies))
         best = _best_lanes(program, varying, host)
         self.lanes = min(lanes, key=lambda option: abs(option - best))
+        self._forms = [
+            _Form(
+                (*variable.shape, *[self.lanes] * (Varies.BY_LANE in own)),
+                variable.dtype,
+                Varies.BY_TILE in own,
+                Varies.BY_TURN in own,
+            )
+            for variable, own in zip([*self._inputs, *self._outputs], self._varies, strict=True)
+        ]
         builder = Builder(host, self.lanes)
         memory = self._write(builder, grouping.with_maps(program), varying, by_turn)
         self.tile_bytes, self.turn_bytes = memory.tile_bytes, memory.turn_bytes
@@ -165,14 +186,6 @@ class Kernel:
                     buffer(len(inputs) + k, program.outputs[k], True).fill(result.at, builder.true)
         return memory
 
-    def _shape(self, variable: Variable, varies: Varies, grid: Sequence[int], turns: int) -> Any:
-        return (
-            *(grid if Varies.BY_TILE in varies else ()),
-            *[turns] * (Varies.BY_TURN in varies),
-            *variable.shape,
-            *[self.lanes] * (Varies.BY_LANE in varies),
-        )
-
     def __call__(
         self,
         arguments: Sequence[Any],
@@ -188,75 +201,73 @@ class Kernel:
         """
         if min(*grid, turns, threads) < 1 or turns >= 2**31:
             raise ValueError("a kernel needs at least one tile, one turn and one thread")
-        arrays = _allocated(
-            [
-                (self._shape(variable, varies, np.shape(argument)[:2], turns), variable.dtype)
-                for variable, varies, argument in zip(
-                    self._inputs, self._varies, arguments, strict=False
-                )
-            ]
-        )
-        results = _allocated(
-            [(self._shape(v, _EVERY_WAY, grid, turns), v.dtype) for v in self._outputs]
-        )
-        table = np.zeros(_Header.LENGTH + 4 * len(self._varies), np.int64)
+        table = np.zeros(_Header.LENGTH + 4 * len(self._forms), np.int64)
         table[_Header.TILES : _Header.LENGTH] = math.prod(grid), grid[1], turns, self.turn_bytes
-        for (array, _), argument in zip(arrays, arguments, strict=True):
+        places, count = table[_Header.LENGTH :].reshape(-1, 4), len(self._inputs)
+        grids = [
+            np.shape(x)[:2] if form.by_tile else ()
+            for x, form in zip(arguments, self._forms, strict=False)
+        ]
+        inputs = _allocated(self._forms[:count], grids, grid, turns, places[:count])
+        outputs = _allocated(
+            self._forms[count:], [grid] * len(self._outputs), grid, turns, places[count:]
+        )
+        for array, argument in zip(inputs, arguments, strict=True):
             array[...] = argument
-        places = table[_Header.LENGTH :].reshape(-1, 4)
-        for place, (array, address), varies in zip(
-            places, arrays + results, self._varies, strict=True
-        ):
-            place[0] = address
-            if Varies.BY_TILE in varies:
-                place[1:3] = np.broadcast_to(array, (*grid, *array.shape[2:])).strides[:2]
-            if Varies.BY_TURN in varies:
-                place[3] = array.strides[2 * (Varies.BY_TILE in varies)]
-        self._run(table, turns, min(threads, math.prod(grid)), progress, arrays + results)
-        return [array for array, _ in results]
 
-    def _run(
-        self, table: NDArray[np.int64], turns: int, threads: int, progress: Any, arrays: Any
-    ) -> None:
-        """Run the threads. Each keeps the arrays alive, even if Python's thread stops waiting."""
-
-        def work(scratch: NDArray[np.uint8], arrays: Any) -> None:
+        def work(kept_alive: Any) -> None:
+            """Run tiles. It holds the arrays, in case Python's own thread stops waiting."""
+            scratch = aligned_empty(self.tile_bytes + turns * self.turn_bytes)
             start = scratch.ctypes.data
             self._code.function(table.ctypes.data, start, start + self.tile_bytes)
 
-        size = self.tile_bytes + turns * self.turn_bytes
-        workers = [
-            threading.Thread(target=work, args=(aligned_empty(size), arrays), daemon=True)
-            for _ in range(threads)
-        ]
+        tiles, threads = math.prod(grid), min(threads, math.prod(grid))
         try:
-            for worker in workers:
-                worker.start()
-            for worker in workers:
-                worker.join(_LOOK_EVERY)
-                while worker.is_alive():
-                    if progress:
-                        finished = min(table[_Header.NEXT_TILE], table[_Header.TILES]) - threads
-                        progress(max(0, int(finished)) / int(table[_Header.TILES]))
-                    worker.join(_LOOK_EVERY)
+            running = [_pool(os.getpid()).submit(work, (inputs, outputs)) for _ in range(threads)]
+            while futures.wait(running, _LOOK_EVERY).not_done:
+                if progress:
+                    progress(min(tiles, max(0, int(table[_Header.NEXT_TILE]) - threads)) / tiles)
         finally:
             table[_Header.STOP] = 1
+        for finished in running:
+            finished.result()  # it may have run out of memory
+        return outputs
+
+
+@cache
+def _pool(process: int) -> futures.ThreadPoolExecutor:
+    """Return the threads of all kernels. A forked process has none of its parent's."""
+    return futures.ThreadPoolExecutor(os.cpu_count(), "kernel")
 
 
 def _flush_subnormals(builder: Builder) -> None:
-    """Set the mode of this thread, which ends with the call and so need not set it back."""
+    """Set the mode of this thread, which runs nothing but kernels and so need not set it back."""
     mode = f"ptr {builder.on_stack('i32')}"
     builder.write(builder.call("x86.sse.stmxcsr", "void", mode))
     builder.write(f"store {builder.ordered(f'load i32, {mode}', INDEX) | _FLUSH_TO_ZERO}, {mode}")
     builder.write(builder.call("x86.sse.ldmxcsr", "void", mode))
 
 
-def _allocated(types: Sequence[tuple[tuple[int, ...], Any]]) -> list[tuple[NDArray[Any], int]]:
-    """Return arrays with their addresses. A register's load may pass the end of any of them."""
-    sizes = [aligned(math.prod(shape) * dtype.itemsize) for shape, dtype in types]
-    block, arrays, offset = aligned_empty(sum(sizes) + ALIGNMENT), [], 0
-    address = block.ctypes.data
-    for (shape, dtype), size in zip(types, sizes, strict=True):
-        arrays.append((np.ndarray(shape, dtype, block.data, offset), address + offset))
-        offset += size
+def _allocated(
+    forms: Sequence[_Form],
+    grids: Sequence[tuple[int, ...]],
+    grid: tuple[int, int],
+    turns: int,
+    places: NDArray[np.int64],
+) -> list[NDArray[Any]]:
+    """Return empty arrays in one block, and write their addresses and strides into `places`.
+
+    The block has room for a register's load to pass the end of its last array.
+    """
+    shapes = [(*own, *[turns] * f.by_turn, *f.shape) for f, own in zip(forms, grids, strict=True)]
+    sizes = [aligned(math.prod(s) * f.dtype.itemsize) for f, s in zip(forms, shapes, strict=True)]
+    *offsets, total = itertools.accumulate(sizes, initial=0)
+    block, arrays = aligned_empty(total + ALIGNMENT), []
+    places[:, 0] = np.add(offsets, block.ctypes.data)
+    for number, (form, shape, offset) in enumerate(zip(forms, shapes, offsets, strict=True)):
+        arrays.append(array := np.ndarray(shape, form.dtype, block, offset))
+        if form.by_tile:
+            places[number, 1:3] = np.broadcast_to(array, (*grid, *shape[2:])).strides[:2]
+        if form.by_turn:
+            places[number, 3] = array.strides[2 * form.by_tile]
     return arrays

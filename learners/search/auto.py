@@ -146,7 +146,9 @@ def _search(job: Job, budget: int, length: float) -> tuple[Job, NDArray[Any], di
     leads, safest = survey(search, starts, max(12, int(shares.survey * budget)), first)
     descending = int(shares.descent * budget)
     if shares.cross_entropy:
-        found = cross_entropy.centres(search, int(shares.cross_entropy * budget))
+        # Where a candidate's first replications come together, its number alone sets the time.
+        members = cross_entropy.MEMBERS // (2 if job.replications_at_once > 1 else 1)
+        found = cross_entropy.centres(search, int(shares.cross_entropy * budget), members)
         leads = polish.ranked(search, np.vstack([found, leads[:2]]), budget // 100)
     smooth = problem.differentiable and not (constrained or space.is_discrete.any() or space.linear)
     refining = int(_REFINING * descending) * smooth

@@ -21,9 +21,9 @@ _ELITE, _SMOOTHING = 0.2, 0.7
 _LEAST_SPREAD = 0.4  # the least standard deviation, in steps to the next value
 
 
-def centres(search: Search, budget: int) -> NDArray[Any]:
+def centres(search: Search, budget: int, members: int) -> NDArray[Any]:
     """Spend up to `budget`, and return the decision at the mean of each population, [2, D]."""
-    space, batch = search.space, 2 * MEMBERS
+    space, batch = search.space, 2 * members
     frames = Frame.linear(space, search.start), Frame.logarithmic(space, search.start)
     low, high = (np.array([frame.warped(end) for frame in frames]) for end in space.region)
     means, spreads = (low + high) / 2, (high - low) / 2
@@ -33,11 +33,11 @@ def centres(search: Search, budget: int) -> NDArray[Any]:
 
     growth = np.geomspace(1, _GROWTH, min(_GENERATIONS, budget // batch))
     for count in 1 + (growth * (budget // batch - len(growth)) / growth.sum()).astype(int):
-        steps = search.rng.standard_normal((2, MEMBERS, space.dimension))
+        steps = search.rng.standard_normal((2, members, space.dimension))
         decisions = decisions_at(means[:, None] + spreads[:, None] * steps)
-        losses = search.trial(decisions, count, fresh=True).losses.reshape(2, MEMBERS)
+        losses = search.trial(decisions, count, fresh=True).losses.reshape(2, members)
         for i, (frame, own) in enumerate(zip(frames, np.split(decisions, 2), strict=True)):
-            elite = frame.warped(own[np.argsort(losses[i])[: round(_ELITE * MEMBERS)]])
+            elite = frame.warped(own[np.argsort(losses[i])[: round(_ELITE * members)]])
             # Measured from the old mean, the spread stays wide for as long as the mean is moving.
             fitted = np.sqrt(((elite - means[i]) ** 2).mean(0))
             step = frame.warped(frame.unwarped(means[i]) + space.spacing) - means[i]

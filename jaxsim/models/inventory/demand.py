@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal
 
 from jaxsim.core.errors import NoExactSolution
 from jaxsim.models.inventory.process import Ordering
@@ -46,6 +45,8 @@ class Demand:
 
     def over(self, periods: int) -> Array:
         """Return the probability of each total over so many periods."""
+        from scipy import signal  # it imports slowly
+
         affordable(20 * periods**2 * len(self.masses))
         total = np.ones(1)
         for _ in range(periods):

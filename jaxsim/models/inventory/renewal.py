@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 from jaxsim.models.inventory.demand import Array, Demand, affordable
 from jaxsim.problem import Exact, Solution
@@ -31,6 +30,8 @@ class Renewal:
     @cached_property
     def _visits(self) -> Array:
         """The expected periods of a cycle that begin 0, 1, 2, … units below S."""
+        from scipy import signal  # it imports slowly
+
         masses, impulse = self.demand.masses, 1.0 * (self._positions == self._positions[0])
         affordable(len(impulse) * min(len(masses), len(impulse)))
         return signal.lfilter([1], np.append(1 - masses[0], -masses[1 : len(impulse)]), impulse)

@@ -150,7 +150,7 @@ class Maintenance(System):
         )
 
     def _under(self, control: Control, policy: Any, space: Space, **options: Any) -> Problem:
-        step = 1.2 if self._by_part else 0.15 * (30 + sum(p.buffer for p in self.products))
+        step = 1.2 if self._by_part else 0.1 * (30 + sum(p.buffer for p in self.products))
         return controlled(
             control,
             policy,

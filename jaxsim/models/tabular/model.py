@@ -150,7 +150,7 @@ class Tabular(Model):
             integers(TABLE.name, [0] * states, actions - 1, natural="both"),
             objective,
             length,
-            effort=replace(effort, step_nanoseconds=3 * states.bit_length()),
+            effort=replace(effort, step_nanoseconds=states.bit_length()),
             exact=exact,
             family=TABLE,
             stability=ALWAYS_STABLE if mask is None else Stability(rule.reason, rule.repair),

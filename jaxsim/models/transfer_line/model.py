@@ -29,7 +29,7 @@ from jaxsim.problem import (
 from jaxsim.random.distributions import Distribution, Exponential, RandomTime
 
 _MAX_FAILURES_A_PART = 100
-_TICK, _VISIT = 0.15, 0.25  # nanoseconds: of the clock, and of one part at one machine
+_TICK, _VISIT = 0.15, 0.125  # nanoseconds: of the clock, and of one part at one machine
 
 
 class Machine(Spec):

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from jaxsim.engine.calls import Calls
-from jaxsim.engine.layout import Batch, Layout
+from jaxsim.engine.evaluator import Batch
+from jaxsim.engine.xla.calls import Calls
+from jaxsim.engine.xla.layout import Layout
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -11,7 +12,7 @@ def test_every_replication_of_every_candidate_runs_once_and_returns_to_its_place
     rng = np.random.default_rng(seed)
     batch = Batch(*rng.integers(1, [4, 30, 20]).tolist())
     devices, *sizes = rng.integers(1, [4, 4, 6, 9]).tolist()
-    calls = Calls(batch, Layout((None,) * devices, *sizes, wide=bool(seed % 2)))
+    calls = Calls(batch, Layout((None,) * devices, *sizes))
     by_row = np.full((calls.rows, calls.layout.candidates_per_row, 3), -1)
     for call in calls:
         assert (by_row[call.row[call.real]] == -1).all()
@@ -20,6 +21,4 @@ def test_every_replication_of_every_candidate_runs_once_and_returns_to_its_place
         by_device = call.real.reshape(devices, -1, calls.layout.rows_per_tile).any(-1)
         assert by_device[:, call.tiles_used - 1].any()
         assert not by_device[:, call.tiles_used :].any()
-        if calls.layout.wide:
-            assert (np.ptp(call.chunk, axis=1) == 0).all()
     np.testing.assert_array_equal(calls.arrange(by_row), np.moveaxis(np.indices(batch), 0, -1))

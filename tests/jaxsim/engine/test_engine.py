@@ -64,12 +64,15 @@ def test_the_generator_is_jaxs_own():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("backend", ["auto", "xla"])
 @pytest.mark.parametrize("blocking", ["before_service", "after_service"])
-def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking):
+def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking, backend):
     line = load_scenario("line-1").replace(blocking=blocking, max_buffer=30).problem()
 
     def run(sizes, replications=range(6), **options):
-        outcome = Engine(line, duration=500, **options).run(sizes[None], KEYS, replications)
+        outcome = Engine(line, duration=500, backend=backend, **options).run(
+            sizes[None], KEYS, replications
+        )
         return np.divide(*outcome.metrics["profit_rate"])[0]
 
     together = run(SIZES)
@@ -84,11 +87,12 @@ def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking):
     np.testing.assert_allclose(run(SIZES[:2], range(124, 130)), many[:, 124:], rtol=1e-5)
 
 
-def test_short_horizons_fill_many_tiles_in_order():
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
+def test_short_horizons_fill_many_tiles_in_order(backend):
     problem = bowl(jaxsim.integers("x", 0, 5000), [0])
     problem = replace(problem, simulator=problem.simulator.replace(slope_noise=0.0))
     points = np.arange(1500)[:, None]
-    result = jaxsim.evaluate(problem, points, replications=101, memory=4_000_000)
+    result = jaxsim.evaluate(problem, points, replications=101, memory=4_000_000, backend=backend)
     np.testing.assert_allclose(result.samples, points**2 + result.samples[0], rtol=1e-6, atol=1e-4)
     assert len(np.unique(result.samples[0])) == 101
 
@@ -194,7 +198,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_groups_of_padding_alone_are_skipped_without_compiling():
-    engine = Engine(bowl(jaxsim.integers("x", [0, 0], 9), [3, 4]), memory=2**14)
+    engine = Engine(bowl(jaxsim.integers("x", [0, 0], 9), [3, 4]), memory=2**14, backend="xla")
     decisions = np.random.default_rng(0).integers(0, 10, (6, 5, 2))
     keys, counted = jax.random.split(jax.random.key(0), 6), np.array([0, 5, 0, 0, 2, 0])
     all_calls, few_calls = [], []

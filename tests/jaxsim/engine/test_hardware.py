@@ -13,9 +13,16 @@ from jaxsim.engine.layout import Batch, Layout, choose_layout
 import jaxsim
 import learners
 from experiments import load_scenario
-from jaxsim.engine import compiled, devices, hardware
+from jaxsim.engine import devices, hardware
 from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import Batch
 from jaxsim.engine.hardware import Hardware
+from jaxsim.engine.xla import backend as xla
+from jaxsim.engine.xla.calls import Calls
+from jaxsim.engine.xla.layout import choose_layout
+from learners.control import training
+from learners.job import Job, Run
+from tests.kernels import needs_the_kernel
 from tests.support import assert_refused, bowl, simoptax
 
 ACCELERATOR = Hardware(tuple(jax.devices()[:1]), accelerator=True)
@@ -32,7 +39,7 @@ DURATIONS = {
 
 
 def watched_calls():
-    return mock.patch.object(compiled, "run_call", wraps=compiled.run_call)
+    return mock.patch.object(xla, "run_call", wraps=xla.run_call)
 
 
 def lanes(call):
@@ -47,29 +54,47 @@ def test_an_accelerators_layout_gives_the_same_numbers_and_lowers_for_cuda(name)
     decisions = jax.vmap(problem.space.sample)(jax.random.split(KEYS[0], 48))[None]
     here = Engine(problem, duration, duration).sample(decisions, KEYS, range(48))
     with watched_calls() as spy:
-        engine = Engine(problem, duration, duration, hardware=ACCELERATOR)
+        engine = Engine(problem, duration, duration, backend="xla", hardware=ACCELERATOR)
         there = engine.sample(decisions, KEYS, range(48))
     np.testing.assert_allclose(there, here, rtol=2e-4, atol=2e-5 * abs(here).max())
     assert [lanes(call) for call in spy.call_args_list] == [48 * 48]
 
     arguments, static = spy.call_args
-    leaves = jax.jit(lambda: jax.tree.leaves(compiled.run_call(*arguments, **static)))
+    leaves = jax.jit(lambda: jax.tree.leaves(xla.run_call(*arguments, **static)))
     text = jax.export.export(leaves, platforms=["cuda"])().mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
 @pytest.mark.slow
-def test_default_batches_are_wider_on_an_accelerator(monkeypatch):
+def test_default_batches_are_wider_when_all_work_goes_to_an_accelerator(monkeypatch):
     problem = bowl(jaxsim.integers("x", [0] * 4, 50), [3, 40, 17, 9])
     on_cpu = learners.optimize(problem)
     monkeypatch.setattr(hardware, "local", lambda: ACCELERATOR)
     with watched_calls() as spy:
-        result = learners.optimize(problem)
+        result = learners.optimize(problem, backend="xla")
     assert result.decision.tolist() == on_cpu.decision.tolist() == [3, 40, 17, 9]
     assert result.details["replications"] == 64 * on_cpu.details["replications"]
     assert np.median([lanes(call) for call in spy.call_args_list]) > 30_000
-    assert learners.optimize(problem, budget=500).details["spent"] <= 500
+    assert learners.optimize(problem, budget=500, backend="xla").details["spent"] <= 500
+    process = load_scenario("tabular").problem()
+    job = Job(Engine(process, backend="xla"), [Run(KEYS[0])])
+    assert training.plan(job, None, usual_runs=48, usual_epochs=1000).runs == 64 * 48
+
+
+@needs_the_kernel
+def test_an_accelerator_gets_only_the_batches_that_fill_it(monkeypatch):
+    problem = bowl(jaxsim.integers("x", [0] * 4, 50), [3, 40, 17, 9])
+    on_cpu = learners.optimize(problem)
+    monkeypatch.setattr(hardware, "local", lambda: ACCELERATOR)
+    with watched_calls() as spy:
+        assert learners.optimize(problem).to_dict() == on_cpu.to_dict()
+        assert not spy.called
+        wide = jaxsim.evaluate(problem, [1, 2, 3, 4], replications=100_000)
+    assert wide.details["backend_reason"] == "the batch is wide enough for the accelerator"
+    assert spy.call_args.kwargs["layout"].accelerator
+    asked = jaxsim.evaluate(problem, [1, 2, 3, 4], replications=100_000, backend="kernel")
+    assert asked.details["backend"] == "kernel"
 
 
 def test_an_accelerators_default_memory_is_a_share_of_its_own():
@@ -89,7 +114,9 @@ def test_an_accelerators_default_memory_is_a_share_of_its_own():
 def test_commands_take_a_memory_cap(command):
     def run(*options):
         with watched_calls() as spy:
-            printed = simoptax(*command, "--duration", "300", "--json", *options).json()
+            printed = simoptax(
+                *command, "--duration", "300", "--json", "--backend=xla", *options
+            ).json()
         return printed["results"][0], max(map(lanes, spy.call_args_list))
 
     (free, widest), (capped, narrowest) = run(), run("--memory", "20kB")
@@ -105,9 +132,9 @@ def test_many_devices_do_little_more_work_than_two(name, asked):
     problem, asked = load_scenario(name).problem(), Batch(*asked)
 
     def work(count):
-        simulator, layout = choose_layout(problem, asked, 10**9, Hardware(tuple(range(count))))
+        layout = choose_layout(problem, asked, 10**9, Hardware(tuple(range(count))))
         tiles = sum(call.tiles_used for call in Calls(asked, layout)) * len(layout.devices)
-        return type(simulator), tiles * layout.rows_per_tile * layout.candidates_per_row
+        return layout.wide, tiles * layout.rows_per_tile * layout.candidates_per_row
 
     (few_form, few), (many_form, many) = work(2), work(64)
     assert many_form is few_form
@@ -116,7 +143,7 @@ def test_many_devices_do_little_more_work_than_two(name, asked):
 
 def test_a_large_batch_uses_every_device():
     problem, many = load_scenario("line12").problem(), Hardware(tuple(range(48)))
-    assert choose_layout(problem, Batch(1, 1024, 128), 10**9, many)[1].devices == many.devices
+    assert choose_layout(problem, Batch(1, 1024, 128), 10**9, many).devices == many.devices
 
 
 def test_more_devices_than_cores_are_left_out(monkeypatch):
@@ -145,21 +172,3 @@ def test_a_containers_quota_is_read(membership, files, quota, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert devices.cpu_quota(tmp_path) == quota
-
-
-def test_every_row_of_a_batch_runs_once_and_comes_back_in_its_place():
-    rng = np.random.default_rng(0)
-    for _ in range(300):
-        asked = Batch(*rng.integers(1, 9, 3).tolist())
-        count, *sizes = rng.integers(1, 5, 4).tolist()
-        calls = Calls(asked, Layout(tuple(range(count)), *sizes, wide=rng.random() < 0.5))
-        by_row = np.full((calls.rows, sizes[-1], 3), -1)
-        for call in calls:
-            assert (by_row[call.row[call.real]] == -1).all()
-            assert not call.real.reshape(count, sizes[0], -1)[:, call.tiles_used :].any()
-            if calls.layout.wide:
-                assert not np.ptp(call.chunk, axis=1).any()
-                assert not np.ptp(call.group, axis=1).any()
-            labels = call.group[..., None], calls.chunks[call.chunk], call.replication[..., None]
-            by_row[call.row[call.real]] = np.stack(np.broadcast_arrays(*labels), -1)[call.real]
-        np.testing.assert_array_equal(calls.arrange(by_row), np.moveaxis(np.indices(asked), 0, -1))

@@ -10,7 +10,6 @@ import jaxsim
 from experiments import load_scenario
 from experiments.settings import change
 from jaxsim import Constant, Empirical, Estimate, Exponential, Gamma, InputError, Product, Weibull
-from jaxsim.models.maintenance import packed
 from jaxsim.models.maintenance.by_activity import poisson_up_to
 from jaxsim.problem import with_table
 from tests.oracles import maintenance as oracle
@@ -63,22 +62,21 @@ def assert_simulation_is_exact(problem, decisions):
     [
         {"products.0.buffer": 12, "products.0.resume_at": 7, "products.0.revenue": 1.7},
         {"time_to_failure.rate": 8, "max_threshold": 2},  # a failure at almost every step
-        {"time_to_failure.rate": 0.0001, "max_threshold": packed.MAX_THRESHOLD},
+        {"time_to_failure.rate": 0.0001, "max_threshold": 4095},
     ],
 )
-def test_the_packed_layout_equals_the_plain_one(changes):
+def test_many_thresholds_run_alike_on_both_back_ends(changes):
     problem = change(load_scenario("maintenance-1"), changes).problem()
     space = problem.space
     thresholds = np.random.default_rng(0).integers(0, space.high + 1, (128, space.dimension))
     thresholds[:2] = space.low, space.high
-    wide, plain = (
-        jaxsim.evaluate(layout, thresholds, replications=2, duration=200_000)
-        for layout in (problem, replace(problem, wide=None))
+    ours, plain = (
+        jaxsim.evaluate(problem, thresholds, replications=2, duration=200_000, backend=backend)
+        for backend in ("kernel", "xla")
     )
-    assert problem.wide is not None
-    np.testing.assert_allclose(wide.samples, plain.samples, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(ours.samples, plain.samples, rtol=1e-4, atol=1e-6)
     for name, metric in plain.metrics.items():
-        np.testing.assert_allclose(wide.metrics[name].mean, metric.mean, rtol=1e-4)
+        np.testing.assert_allclose(ours.metrics[name].mean, metric.mean, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -136,7 +134,6 @@ def frail(**changes):
 def test_a_part_is_resumed_as_often_as_it_takes(decide):
     model = frail(decide=decide, repair=Constant(value=0.4), repair_cost=0.2, maintenance_cost=0.1)
     assert_simulation_is_exact(model, [[3, 2, 2, 1]])
-    assert model.problem().wide is None
 
 
 @pytest.mark.slow

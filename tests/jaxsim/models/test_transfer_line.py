@@ -90,10 +90,10 @@ def textbook_line(blocking):
     ],
     ids=["mixed-before", "mixed-after", "textbook-after", "textbook-before", "part-in-work"],
 )
-def test_both_layouts_agree_with_simpy_on_general_times(line, sizes, duration):
+def test_both_back_ends_agree_with_simpy_on_general_times(line, sizes, duration):
     runs = [oracle.simulate(line.to_dict(), sizes, duration, seed, 500) for seed in range(24)]
-    for problem in (line.problem(), replace(line.problem(), wide=None)):
-        ours = jaxsim.evaluate(problem, sizes, replications=64, duration=duration)
+    for backend in ("kernel", "xla"):
+        ours = jaxsim.evaluate(line, sizes, replications=64, duration=duration, backend=backend)
         estimates = {"profit_rate": ours.value, **ours.metrics}
         assert estimates.pop("buffer_space").mean == sum(sizes)
         for name, estimate in estimates.items():
@@ -174,8 +174,8 @@ def test_the_fast_layout_equals_the_plain_one(line, candidates, replications):
     sizes, options = random_sizes(line, candidates), {"duration": 3000, "warmup": 500}
     with warnings.catch_warnings(action="ignore", category=jaxsim.DriftWarning):
         fast, plain = (
-            jaxsim.evaluate(problem, sizes, replications=replications, **options)
-            for problem in (line.problem(), replace(line.problem(), wide=None))
+            jaxsim.evaluate(problem, sizes, replications=replications, backend=backend, **options)
+            for problem, backend in ((line, "auto"), (replace(line.problem(), wide=None), "xla"))
         )
     assert np.ptp(plain.value.mean) > 0.01 * abs(plain.value.mean).max()
     np.testing.assert_allclose(fast.samples, plain.samples, rtol=1e-4)

@@ -1,0 +1,118 @@
+"""`benchmark`: a few models on each back end and device at hand, on the same random numbers."""
+
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.commands.terminal import print_json, progress_bar
+from experiments.scenarios import load_scenario
+from jaxsim import kernel
+from jaxsim.core.display import Grid
+from jaxsim.engine import hardware
+from jaxsim.engine.batch import Engine
+from jaxsim.engine.evaluator import Backend
+from jaxsim.engine.hardware import Hardware
+from jaxsim.problem import Problem, SteadyState
+
+_SCENARIOS = ("line-9", "line12", "pump-plant", "maintenance-1", "promotion")
+_REPLICATIONS, _ON_AN_ACCELERATOR = 512, 1 << 17
+_CHECKED_BLOCKS, _LEAST_SECONDS = 4, 0.25
+# Rounding can reverse two events that almost tie, after which a replication goes its own way.
+_TOLERANCE, _LEAST_AGREEING = 1e-3, 0.95
+
+
+class _Contender(NamedTuple):
+    backend: Backend
+    device: str
+    hardware: Hardware
+
+
+def _contenders() -> Iterator[_Contender]:
+    """Yield XLA on the CPU first, since it is the reference."""
+    local = hardware.local()
+    if (cpu := local.for_lanes(0)).devices:
+        yield _Contender("xla", f"CPU, {len(cpu.devices)} devices", cpu)
+    try:
+        yield _Contender(
+            "kernel", f"CPU, {hardware.threads()} threads, {kernel.host().instructions}", cpu
+        )
+    except kernel.Unsupported as reason:
+        print(f"The kernel is left out, because {reason}.", file=sys.stderr)
+    if local.accelerator:
+        yield _Contender("xla", f"{len(local.devices)} × {local.devices[0].device_kind}", local)
+
+
+def _measured(problem: Problem, contender: _Contender) -> tuple[NDArray[Any], dict[str, Any]]:
+    """Return the objective of some short replications, and the speed of longer ones."""
+    assert isinstance(problem.length, SteadyState)
+    block = problem.simulator.block / problem.length.steps_per_time
+    engine = Engine(
+        problem, _CHECKED_BLOCKS * block, 0, None, contender.backend, contender.hardware
+    )
+    count = _ON_AN_ACCELERATOR if contender.hardware.accelerator else _REPLICATIONS
+    decision, keys = problem.space.middle()[None], jax.random.key(0)[None]
+
+    def timed(engine: Engine) -> tuple[float, NDArray[Any]]:
+        began = time.perf_counter()
+        outcome = engine.run(decision[None], keys, range(count))
+        return time.perf_counter() - began, np.divide(*outcome.metrics[problem.objective.name])
+
+    compiling, samples = timed(engine)
+    while (seconds := timed(engine)[0]) < _LEAST_SECONDS:
+        engine = replace(
+            engine, duration=engine.times(decision)[1] * min(16, 2 * _LEAST_SECONDS / seconds)
+        )
+    return samples[0, 0, :_REPLICATIONS], {
+        **engine.backend_details,
+        "device": contender.device,
+        "steps_per_second": count * engine.steps(decision) / min(seconds, timed(engine)[0]),
+        "first_call_seconds": compiling,
+    }
+
+
+def benchmark(as_json: bool) -> None:
+    contenders, rows = list(_contenders()), []
+    with progress_bar("Measuring") as progress:
+        for done, name in enumerate(_SCENARIOS, 1):
+            problem = load_scenario(name).problem()
+            results = [_measured(problem, contender) for contender in contenders]
+            reference, first = results[0]
+            for samples, row in results:
+                close = np.isclose(samples, reference, _TOLERANCE, _TOLERANCE * reference.std())
+                ratio = row["steps_per_second"] / first["steps_per_second"]
+                rows.append({"scenario": name, **row, "ratio": ratio, "agreeing": close.mean()})
+            if progress:
+                progress(done / len(_SCENARIOS))
+    agree = all(row["agreeing"] >= _LEAST_AGREEING for row in rows)
+    if as_json:
+        print_json({"results": rows, "agree": agree})
+    else:
+        print(_table(rows).text())
+        print(
+            f"\nEach ran one decision. A replication agrees if its objective is within "
+            f"{_TOLERANCE:.1%} of the first row's, on the same random numbers."
+        )
+    if not agree:
+        print("Error: the back ends disagree: please report this output", file=sys.stderr)
+        raise SystemExit(1)
+
+
+def _table(rows: list[dict[str, Any]]) -> Grid:
+    headings = ["scenario", "back end", "device", "million steps/s", "ratio", "first call", "agree"]
+    cells = [
+        [
+            *(row[key] for key in ("scenario", "backend", "device")),
+            f"{row['steps_per_second'] / 1e6:,.2f}",
+            f"{row['ratio']:.2f}",
+            f"{row['first_call_seconds']:.1f} s",
+            f"{row['agreeing']:.1%}",
+        ]
+        for row in rows
+    ]
+    return Grid([headings, *cells])

@@ -306,7 +306,7 @@ def compare(
 
 @app.command()
 def benchmark(as_json: Json = False) -> None:
-    """Check that the back ends and devices at hand agree, and print their speeds."""
+    """Agreement and speed of the back ends at hand."""
     from experiments.commands import backends
 
     backends.benchmark(as_json)

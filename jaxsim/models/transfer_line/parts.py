@@ -26,6 +26,8 @@ from jaxsim.problem import Metrics, Ratio, Simulator, Sums
 from jaxsim.random.distributions import Distribution
 from jaxsim.random.stream import Stream
 
+_UNROLLED = 32  # machines, up to which a part passes through the line without a loop
+
 
 @jax.custom_batching.custom_vmap
 def _enough_for_all(parts: Array) -> Array:
@@ -86,7 +88,7 @@ class PartsLine(Simulator):
             ahead = jnp.minimum(place - back, place - back + length)  # one of them has wrapped
             rooms = jax.vmap(partial(lax.dynamic_index_in_dim, history, keepdims=False))(ahead)
             each = latest, jnp.append(rooms, -jnp.inf), service
-            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], each)
+            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], each, unroll=machines <= _UNROLLED)
             history = lax.dynamic_update_slice_in_dim(history, latest, place, 0)
             return (history, place, latest, starved + waits, held + stays[1:].sum()), None
 
@@ -96,12 +98,15 @@ class PartsLine(Simulator):
         sums = {"finished": jnp.full((), LOT, float), "time": latest - first}
         sums |= {"working": lot.working, "down": lot.down, "starved": starved, "held": held}
 
-        def counted_afresh(part: Array, history: Array) -> Array:
-            """Count time from the last departure from the line, so that float32 resolves it."""
+        # Time counts from the last departure from the line, so that float32 resolves it.
+        def shift_part(part: Array, history: Array) -> Array:
             times = lax.dynamic_slice_in_dim(history, part * machines, machines)
             return lax.dynamic_update_slice_in_dim(history, times - latest[-1], part * machines, 0)
 
-        history = lax.fori_loop(jnp.uint32(0), length // machines, counted_afresh, history)
+        history = lax.platform_dependent(
+            cpu=lambda: lax.fori_loop(jnp.uint32(0), length // machines, shift_part, history),
+            default=lambda: history - latest[-1],  # a loop would wait for the host at each part
+        )
         return State(wear, history, place), sums
 
     def time_in(self, denominator: float) -> float:

@@ -1,8 +1,7 @@
 """The time that each machine spends on each part of a lot, repairs included.
 
 Machines age only while they work, so these times do not depend on the buffers, and candidates
-share them. Every function here takes one key or an array of them, whose axes come last in what it
-returns.
+share them.
 """
 
 from collections.abc import Sequence
@@ -58,7 +57,7 @@ class ByMachine(Pytree):
         return cls(families=families, places=places.astype(np.uint32))
 
     def draw(self, key: Array, index: ArrayLike = 0) -> Array:
-        """Each machine's time number `index`, [machines, …], from the stream of `key`."""
+        """Each machine's time number `index`, [machines], from the stream of `key`."""
 
         def one(machine: Array, sampler: Sampler) -> Array:
             return sampler(Stream(key, index * len(self.places) + machine).uniform())
@@ -70,13 +69,13 @@ class ByMachine(Pytree):
 
 
 class Lot(NamedTuple):
-    service: Array  # [LOT, machines, …] the work on each part, with the repairs during it
-    working: Array  # [machines, …] the sum of that work
-    down: Array  # [machines, …] the sum of those repairs
+    service: Array  # [LOT, machines] the work on each part, with the repairs during it
+    working: Array  # [machines] the sum of that work
+    down: Array  # [machines] the sum of those repairs
 
 
 class Wear(NamedTuple):
-    """Arrays are [machines, …]."""
+    """Arrays are [machines]."""
 
     life: Total  # working time to the next failure; a plain float32 would not notice one part
     repair: Array  # of that failure: drawn at the failure, XLA would draw it again for every part
@@ -123,7 +122,8 @@ class MachineTimes(Pytree):
         """
         parts = jnp.arange(LOT // _SPANS, dtype=jnp.uint32)
         work = jax.vmap(self.processing.draw, (None, 0))(key, _SPANS * parts + span)
-        starts = _work_from(work)
+        # The work from the start of each part to the end of the last, and then 0.
+        starts = jnp.concatenate([lax.cumsum(work, reverse=True), jnp.zeros_like(work[:1])])
 
         def fail(carry: Any) -> Any:
             left, repair, by_part, down, index = carry
@@ -141,19 +141,4 @@ class MachineTimes(Pytree):
         left = larger(life.value, -starts[0])  # rounding must not put a failure before the span
         carry = (left, wear.repair, jnp.zeros_like(work), jnp.zeros_like(left), LOT + span)
         left, repair, by_part, down, _ = lax.while_loop(lambda c: (c[0] < 0).any(), fail, carry)
-        service = (work + by_part).reshape(len(work), -1)
-        return Wear(life._replace(value=left), repair), Lot(service, starts[0], down)
-
-
-def _work_from(work: Array) -> Array:
-    """The work from the start of each part to the end of the last, and then 0."""
-    rows = work.reshape(len(work), -1)  # a short loop of cheap operations would not vectorise
-
-    def add_earlier(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        part = len(rows) - 1 - done
-        total = carry[0] + lax.dynamic_index_in_dim(rows, part, keepdims=False)
-        return total, lax.dynamic_update_index_in_dim(carry[1], total, part, 0)
-
-    start = jnp.zeros_like(rows[0]), jnp.zeros((len(rows) + 1, rows.shape[1]))
-    _, totals = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), add_earlier, start)
-    return totals.reshape(-1, *work.shape[1:])
+        return Wear(life._replace(value=left), repair), Lot(work + by_part, starts[0], down)

@@ -145,11 +145,12 @@ def test_a_search_that_has_converged_stops_without_a_warning():
     assert result.details["spent"] < 50_000
 
 
-def test_a_search_compiles_its_simulator_once():
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+def test_a_search_compiles_its_simulator_once(backend):
     problem = bowl(jaxsim.integers("x", [0] * 7, 300), [3, 50, 20, 80, 9, 61, 200])
     with compilations() as compiled:
-        learners.optimize(problem)
-    assert compiled.count("jit(run_call)") == 2  # the search, and the report
+        learners.optimize(problem, backend=backend)
+    assert compiled.count("jit(run_call)") + compiled.count("kernel") == 2  # search and report
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-gpu lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/simoptax optimize line-9
@@ -15,6 +15,11 @@ test-slow: $(VENV)/.installed-notebooks
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 	out=$$(mktemp -d) && trap 'rm -rf "$$out"' EXIT && \
 		$(BIN)/simoptax reproduce --quick --out "$$out/papers"
+
+# Compiles the models for an A100, which needs no device. The plugin gets an environment of its own.
+test-gpu: .venv-gpu/.installed-gpu-tests
+	.venv-gpu/bin/python -c "import jax_cuda12_plugin"
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-gpu/bin/pytest -q -n 2 tests/gpu
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -36,6 +41,11 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-gpu/.installed-gpu-tests: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[gpu-tests]"
 	touch $@
 
 $(VENV)/.installed-notebooks: pyproject.toml | $(BIN)/python

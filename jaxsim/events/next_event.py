@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsim.core.elementwise import larger, looked_up, smaller
 from jaxsim.core.generator import as_uniform, key_words, threefry_words
@@ -41,7 +41,8 @@ class _State(NamedTuple):
     values: Scalars
     coordinates: Scalars
     key: Scalars
-    clocks: tuple[Total, ...]  # by bank
+    clocks: Array  # of all banks in one array, which a GPU counts down in one launch
+    errors: tuple[Array | None, ...]  # of rounding in those, by bank
     draws: Array  # [events] how many times each has had
     begun: dict[int, Array]  # by event that restarts, how many of its clocks have run
     cascade: Array  # steps in a row that took no time
@@ -64,6 +65,10 @@ class NextEvent(EventSimulator):
     def _banks(self) -> list[Bank]:
         return banks(self.system.structure, self.long)
 
+    def _by_bank(self, state: _State) -> list[Total]:
+        ends = np.cumsum([len(bank.rivals) for bank in self._banks])
+        return list(map(Total, jnp.split(state.clocks, ends[:-1]), state.errors))
+
     def _drawn(self, key: Scalars, event: Array, nth: Array) -> tuple[Array, Array]:
         """Return the n-th time of an event, and a uniform number to choose its branch."""
         words = threefry_words(key[0] ^ event.astype(jnp.uint32), key[1], nth)
@@ -74,14 +79,14 @@ class NextEvent(EventSimulator):
         timers, coordinates = system.structure.timers, system.coordinates(decision)
         events, copies = jnp.array([rival for bank in self._banks for rival in bank.rivals]).T
         times, _ = self._drawn(key, events.astype(jnp.int32), copies.astype(jnp.uint32))
-        ends = np.cumsum([len(bank.rivals) for bank in self._banks])
-        clocks = map(Total.of, jnp.split(times, ends[:-1]), (bank.long for bank in self._banks))
+        errors = (jnp.zeros(len(bank.rivals)) if bank.long else None for bank in self._banks)
         stopped = tuple(Running(zero, jnp.ones(()) if b.has_speed else None) for b in self._banks)
         return _State(
             system.start(coordinates),
             coordinates,
             key,
-            tuple(clocks),
+            times,
+            tuple(errors),
             jnp.array(list(map(clocks_of, timers)), jnp.uint32),
             {event: zero for event, timer in enumerate(timers) if timer.restarts},
             zero,
@@ -104,14 +109,17 @@ class NextEvent(EventSimulator):
             "added": system.happened(scope, choice.move)["added"],
         }
         drew = column(range(len(timers)), gap) == choice.event[None]
+        clocks = [
+            bank.advanced(rivals, own, running, gap, rival, choice.fresh)
+            for bank, own, running in zip(
+                self._banks, self._by_bank(state), choice.running, strict=True
+            )
+        ]
         state = state._replace(
             values=system.after(scope, choice.move),
-            clocks=tuple(
-                bank.advanced(rivals, clocks, running, gap, rival, choice.fresh)
-                for bank, clocks, running in zip(
-                    self._banks, state.clocks, choice.running, strict=True
-                )
-            ),
+            # Without the barrier, XLA would take the banks apart again in an unrolled loop.
+            clocks=lax.optimization_barrier(jnp.concatenate([own.value for own in clocks])),
+            errors=tuple(own.error for own in clocks),
             draws=state.draws + drew.astype(jnp.uint32),
             begun={
                 event: larger(count, system.under_way(timers[event], scope))
@@ -142,7 +150,7 @@ class NextEvent(EventSimulator):
                 count = self.system.under_way(timers[event], scope)
                 due = count < state.begun[event] if copy == RESTART else count > 0
                 packed.append(jnp.where(due, rivals.packed((event, copy)), rivals.never))
-        for bank, clocks, runs in zip(self._banks, state.clocks, running, strict=True):
+        for bank, clocks, runs in zip(self._banks, self._by_bank(state), running, strict=True):
             packed += bank.times(rivals, clocks, runs)
         while len(packed) > 1:  # a tree, so that the processor need not wait on one long chain
             packed = [*map(smaller, packed[::2], packed[1::2]), *packed[len(packed) & ~1 :]]

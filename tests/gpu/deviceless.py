@@ -47,7 +47,9 @@ def a100():
     fields = " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
     description = f"gpu_device_info {{ {fields} }} runtime_version {{ major: 12 minor: 9 }} "
     description += 'platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
-    found = topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1")
+    found = topologies.get_topology_desc(
+        platform="cuda", target_config=description, topology="1x1x1"
+    )
     return Hardware(tuple(found.devices), accelerator=True)
 
 
@@ -58,7 +60,9 @@ def compiled(arguments):
 
     def described(leaf):
         own = jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=sharding, weak_type=own.weak_type)
+        return jax.ShapeDtypeStruct(
+            own.shape, own.dtype, sharding=sharding, weak_type=own.weak_type
+        )
 
     with tempfile.TemporaryDirectory() as folder:
         lowered = run_call.lower(**jax.tree.map(described, arguments), **static)
@@ -76,7 +80,9 @@ class Block(NamedTuple):
 
 def _trip_counts(program):
     """Return the known length of each loop, or None, in the order in which XLA lists its thunks."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)\}", program, re.MULTILINE))
+    bodies = dict(
+        re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*\{\n((?:  .*\n)*)\}", program, re.MULTILINE)
+    )
 
     def within(name):
         for line in bodies[name].splitlines():

@@ -88,7 +88,9 @@ class PartsLine(Simulator):
             ahead = jnp.minimum(place - back, place - back + length)  # one of them has wrapped
             rooms = jax.vmap(partial(lax.dynamic_index_in_dim, history, keepdims=False))(ahead)
             each = latest, jnp.append(rooms, -jnp.inf), service
-            _, (latest, waits, stays) = lax.scan(self._through_machine, latest[0], each, unroll=machines <= _UNROLLED)
+            _, (latest, waits, stays) = lax.scan(
+                self._through_machine, latest[0], each, unroll=machines <= _UNROLLED
+            )
             history = lax.dynamic_update_slice_in_dim(history, latest, place, 0)
             return (history, place, latest, starved + waits, held + stays[1:].sum()), None
 

@@ -7,7 +7,6 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from jaxsim.engine.layout import Batch, Layout, choose_layout
 
 import jaxsim
 import learners

@@ -73,7 +73,7 @@ def _prepared(name: str, candidates: int) -> tuple[float, Callable[[], float]]:
     first, _ = timed()
     while (
         seconds := min(timed()[0], timed()[0])
-    ) < _LEAST_SECONDS and scale * count * candidates < 2**24 * (1 + 1e6 * steady):
+    ) < _LEAST_SECONDS and scale * count * candidates < 2**23 * (1 + 1e6 * steady):
         scale *= 8 if seconds < _LEAST_SECONDS / 6 else 2
     return first, lambda: 1 / np.divide(*timed())
 

@@ -58,10 +58,10 @@ class Plant(Pytree):
 
 
 class State(NamedTuple):
-    signed_shortfall: Array  # its sign bit says that demand is high: one array is one kernel
+    shortfall: Total  # with its rounding error, where spells are long
+    high: Array  # whether demand is
     up: Array
     spell_left: Total  # until the machine fails or is repaired
-    shortfall_error: Array | None  # of rounding, where spells are long
 
 
 class Noise(NamedTuple):
@@ -80,8 +80,8 @@ class Fluid(Simulator):
 
     def init(self, decision: Array, stream: Stream) -> State:
         life = Total.of(self.time_to_failure(stream.uniform()), self.long_spells)
-        shortfall, error = Total.of(jnp.zeros(()), self.long_spells)
-        return State(shortfall, jnp.array(True), life, error)
+        shortfall = Total.of(jnp.zeros(()), self.long_spells)
+        return State(shortfall, jnp.array(False), jnp.array(True), life)
 
     def noise(self, stream: Stream) -> Noise:
         uniform = stream.uniform()  # a step starts at most one spell
@@ -91,23 +91,21 @@ class Fluid(Simulator):
         until_tick = -jnp.log(stream.uniform()) / self.clock_rate
         return Noise(*spells, until_tick, stream.uniform() * self.clock_rate)
 
-    def _next_sign(self, high: Array, promoting: Array, tick: Array, ticks: Array) -> Array:
-        """−1 if demand is high after this event, which is a tick only if `ticks`, and else +1.
+    def _next_high(self, high: Array, promoting: Array, tick: Array, ticks: Array) -> Array:
+        """Return whether demand is high after this event, which is a tick only if `ticks`.
 
         Low ticks raise demand and high ones lower it, so that two paths soon meet again.
         """
 
-        def sign(to_high: Array, to_low: Array) -> Array:
-            from_high = jnp.where(ticks & (tick >= self.clock_rate - to_low), 1.0, -1.0)
-            from_low = jnp.where(ticks & (tick < to_high), -1.0, 1.0)
-            return jnp.where(high, from_high, from_low)
+        def under(to_high: Array, to_low: Array) -> Array:
+            falls, rises = ticks & (tick >= self.clock_rate - to_low), ticks & (tick < to_high)
+            return jnp.where(high, ~falls, rises)
 
-        regular, promoted = sign(*self.plant.switch_rates[0]), sign(*self.plant.switch_rates[-1])
+        regular, promoted = under(*self.plant.switch_rates[0]), under(*self.plant.switch_rates[-1])
         return jnp.where(promoting, promoted, regular) if self.plant.promotes else regular
 
     def step(self, decision: Array, state: State, noise: Noise) -> tuple[State, Sums]:
-        plant, (signed, up, spell_left, error) = self.plant, state
-        shortfall, high = abs(signed), jnp.signbit(signed)
+        plant, (shortfall, high, up, spell_left) = self.plant, state
         level, gap = decision[-1], decision[-1] - decision[0]
         time = spell_left.value
         if noise.until_tick is not None:
@@ -116,11 +114,11 @@ class Fluid(Simulator):
         def now(by_demand: Array) -> Array:
             return jnp.where(high, by_demand[-1], by_demand[0])
 
-        drifts = plant.demand_rates - jnp.where(up, plant.capacity, 0)
-        speeds = larger(abs(drifts), 1e-30)
+        demand, made = now(plant.demand_rates), jnp.where(up, plant.capacity, 0)
         # The end is below 0 where the level is reached and then held.
-        end, error = Total(shortfall, error).plus(now(drifts) * time)
-        peak, pace, half_speed = larger(shortfall, end), now(1 / speeds), now(speeds / 2)
+        end = shortfall.plus((demand - made) * time)
+        peak, half_speed = larger(shortfall.value, end.value), abs(demand - made) / 2
+        pace = now(1 / larger(abs(plant.demand_rates - made), 1e-30))
 
         def beyond(excess: Array) -> tuple[Array, Array]:
             """The time past a mark that the peak passes by `excess`, and the area past it."""
@@ -130,7 +128,6 @@ class Fluid(Simulator):
         _, missing = beyond(peak)
         short, owed = beyond(larger(peak - larger(0, level), 0))
         regular = beyond(larger(peak - gap, 0))[0] if plant.promotes else time
-        demand = now(plant.demand_rates)
         sums = {"time": time, "missing": missing, "short": short, "owed": owed}
         sums |= {"regular": regular, "sold": demand * time, "sold_regular": demand * regular}
         # The objective is one sum of its own, so that a search computes none of the others.
@@ -139,14 +136,12 @@ class Fluid(Simulator):
             discount = plant.prices[0] - plant.prices[-1]
             gain += demand * (plant.prices[-1] * time + discount * regular)
 
-        spell_ends, signed = time == spell_left.value, larger(end, 0)
-        if error is not None:
-            error = jnp.where(end > 0, error, 0)
+        spell_ends = time == spell_left.value
         if noise.tick is not None:
-            signed *= self._next_sign(high, end <= gap, noise.tick, ~spell_ends)
+            high = self._next_high(high, end.value <= gap, noise.tick, ~spell_ends)
         next_spell = jnp.where(up, noise.repair, noise.life)
         spell_left = spell_left.minus(time).restarted(spell_ends, next_spell)
-        return State(signed, up ^ spell_ends, spell_left, error), sums | {"gain": gain}
+        return State(end.restarted(end.value <= 0, 0), high, up ^ spell_ends, spell_left), sums | {"gain": gain}
 
     def time_in(self, denominator: float) -> float:
         return denominator

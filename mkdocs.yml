@@ -45,6 +45,7 @@ nav:
       - constraints.md
       - experiments.md
       - own-learner.md
+      - backends.md
   - Look up:
       - reference.md
       - settings.md

@@ -110,9 +110,8 @@ def _compare(other: Path, names: tuple[str, ...], candidates: int) -> None:
             answers.append(float(process.stdout.readline()))
         return answers
 
-    print(
-        f"\n| {candidates:,} candidates | million steps a second | the other's | ratio | first call, s | the other's |"
-    )
+    print(f"\n| {candidates:,} candidates | million steps a second | the other's | ratio ", end="")
+    print("| first call, s | the other's |")
     ratios = []
     with ours, theirs:
         for name in names:

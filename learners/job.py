@@ -15,10 +15,10 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.generator import fold_in
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import Batch, Progress
-from jaxsim.engine.replication import Outcome, Replicator
+from jaxsim.engine.replication import Replicator
 from jaxsim.engine.schedule import Schedule
 from jaxsim.engine.windows import Windows
-from jaxsim.problem import Effort, Plan, Problem
+from jaxsim.problem import Effort, Plan, Problem, Sums
 from learners import pace
 from learners.answer import Answer
 from learners.errors import outside_the_learner
@@ -76,7 +76,7 @@ class Job:
 
     @property
     def breadth(self) -> int:
-        """The factor on a default number of lanes that would otherwise leave an accelerator idle."""
+        """The factor on a default number of lanes that would leave an accelerator idle."""
         return self._engine.breadth
 
     @property
@@ -226,14 +226,17 @@ class Job:
         """Return a pure replication, for a learner that compiles it into a loop and then pays."""
         return self._engine.replicator(decisions)
 
-    def advance(self, problem: Problem, states: Any, keys: Array, stage: int) -> Outcome:
+    def advance(self, problem: Problem, states: Any, keys: Array, stage: int) -> tuple[Any, Sums]:
         """Run lanes that carry a learner through a stage of their training, on its own streams.
 
         The caller pays for their epochs.
 
         Args:
             problem: has nothing to decide, and the length of the stage.
-            states: with leaves [lanes, …]. The outcome's leaves have that first axis too.
+            states: with leaves [lanes, …].
+
+        Returns:
+            The new states and the stage's metrics, on the host, with that first axis too.
         """
         engine = replace(self._engine, problem=problem, duration=None, warmup=None, share=1.0)
         outcome = engine.run(
@@ -244,7 +247,7 @@ class Job:
             states=jax.tree.map(lambda leaf: leaf[:, None, None], states),
             keep_state=True,
         )
-        return jax.tree.map(lambda leaf: leaf[:, 0, 0], outcome)
+        return jax.tree.map(lambda leaf: leaf[:, 0, 0], (outcome.state, outcome.metrics))
 
     def record(self, decisions: ArrayLike) -> None:
         """Log each run's present recommendation, at most a few dozen times over the budget."""

@@ -18,7 +18,7 @@ from jaxsim.engine import hardware
 from jaxsim.engine.batch import Engine
 from jaxsim.engine.evaluator import Backend
 from jaxsim.engine.hardware import Hardware
-from jaxsim.problem import Problem, SteadyState
+from jaxsim.problem import Problem, SteadyState, as_problem
 
 _SCENARIOS = ("line-9", "line12", "pump-plant", "maintenance-1", "promotion")
 _REPLICATIONS, _ON_AN_ACCELERATOR = 512, 1 << 17
@@ -80,7 +80,7 @@ def benchmark(as_json: bool) -> None:
     contenders, rows = list(_contenders()), []
     with progress_bar("Measuring") as progress:
         for done, name in enumerate(_SCENARIOS, 1):
-            problem = load_scenario(name).problem()
+            problem = as_problem(load_scenario(name))
             results = [_measured(problem, contender) for contender in contenders]
             reference, first = results[0]
             for samples, row in results:

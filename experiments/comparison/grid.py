@@ -42,7 +42,7 @@ class Terms(NamedTuple):
 
 
 class Resources(NamedTuple):
-    """How a comparison is run. Results do not depend on it beyond rounding, so no folder holds it."""
+    """How a comparison is run. It changes results only by rounding, so no folder holds it."""
 
     memory: int | None = None
     backend: Backend = "auto"

@@ -100,7 +100,7 @@ class CompiledEvaluator:
         return layout.usual_batch(self.problem, candidates, replications)
 
     def _faster_on_xla(self, lane: Lane, request: Request, hardware: Hardware) -> str:
-        """Return why XLA would run a request faster than the kernel on this hardware, if it would."""
+        """Return why XLA on this hardware would run a request faster than the kernel, if so."""
         if hardware.accelerator:
             return "the batch is wide enough for the accelerator"
         if not request.is_plain and layout.is_wide(self.problem, request.batch):

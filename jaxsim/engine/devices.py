@@ -18,14 +18,15 @@ _FLAGS = {"--xla_cpu_prefer_vector_width": "512", "--xla_backend_extra_options":
 
 
 def use_all_cores(cores: int | None = None) -> None:
-    """Give JAX one CPU device per core, and the compiler flags that make simulators fast.
+    """Give JAX one CPU device per core, and the compiler flags that make XLA's loops fast.
 
+    The kernel uses all cores without it, so it matters only for what runs on XLA.
     Call it before the first JAX computation; importing the library changes no setting. Whatever
     `XLA_FLAGS` or `jax_num_cpu_devices` already says is kept.
 
     Args:
-        cores: the number of devices. By default the number of cores, or a container's CPU quota
-            if that is smaller.
+        cores: the number of devices, and of the kernel's threads. By default the number of
+            cores, or a container's CPU quota if that is smaller.
 
     Examples:
         >>> jaxsim.use_all_cores()  # doctest: +SKIP

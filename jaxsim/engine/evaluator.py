@@ -49,7 +49,8 @@ class Request(NamedTuple):
 
     @property
     def batch(self) -> Batch:
-        return Batch(*self.decisions.shape[:2], len(self.replications))
+        groups, candidates, _ = self.decisions.shape
+        return Batch(groups, candidates, len(self.replications))
 
     @property
     def is_plain(self) -> bool:

@@ -49,7 +49,7 @@ class Hardware(NamedTuple):
 
 
 def threads() -> int:
-    """Return the kernel's threads: one a core, or as many as the CPU devices that were asked for."""
+    """Return the kernel's threads: one a core, or one for each CPU device that was asked for."""
     devices = jax.config.values["jax_num_cpu_devices"]
     return min(devices, available_cores()) if devices > 0 else available_cores()
 

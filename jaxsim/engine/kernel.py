@@ -5,20 +5,24 @@ does not depend on the decision. With few replications, a tile takes several par
 side by side. None of those numbers is compiled in.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim import kernel
+from jaxsim.core.errors import describe
 from jaxsim.engine import hardware
 from jaxsim.engine.evaluator import Batch, Output, Progress, Request
-from jaxsim.engine.lane import Arguments, Lane, Own, selected, size_in_bytes
+from jaxsim.engine.lane import Arguments, Lane, Own, length_for, own_of, selected, size_in_bytes
 from jaxsim.engine.replication import Outcome
 from jaxsim.kernel import Kernel, Program, Unsupported, Varies
+
+T = TypeVar("T")
 
 MOST_LANES = 32
 """Of a tile whose lanes have one decision."""
@@ -53,14 +57,16 @@ class _Source(NamedTuple):
     multiplies_matrices: bool
 
 
-def _cached(lane: Lane, key: Any, make: Any) -> Any:
+def _cached(lane: Lane, key: Hashable, make: Callable[[], T]) -> T:
     """Return `make()`, which is called once for a lane. So is one that raises `Unsupported`."""
-    with lane.lock:
+    with lane.locks.setdefault(key, threading.Lock()):
         if key not in lane.kernels:
             try:
                 lane.kernels[key] = make()
             except Unsupported as reason:
                 lane.kernels[key] = str(reason)
+            except Exception as error:  # JAX accepted the program, so XLA can still run it
+                lane.kernels[key] = f"the kernel's compiler failed with {describe(error)}"
     if isinstance(found := lane.kernels[key], str):
         raise Unsupported(found)
     return found
@@ -100,7 +106,7 @@ def _compiled(lane: Lane, output: Output) -> _Compiled:
 
     def compile_() -> _Compiled:
         program, own_decisions, _ = _source(lane)
-        outcome = jax.tree.structure(lane.shapes).unflatten(program.outputs)
+        outcome = jax.tree.unflatten(jax.tree.structure(lane.shapes), program.outputs)
         outputs, structure = jax.tree.flatten(selected(outcome, lane.form.objective, output))
         program = program.computing(outputs)
         widths = _WIDTHS if own_decisions else [w for w in _WIDTHS if w <= MOST_LANES]
@@ -195,10 +201,7 @@ class OnKernel:
     def _arguments(self, rows: Sequence[int]) -> Arguments:
         """Return the arguments of some rows of the grid. The last candidate fills empty places."""
         request, plan, lanes = self._request, self._tiling, np.arange(self._code.lanes)
-        (groups, candidates, replications), (_, length, own_warmup) = (
-            request.batch,
-            request.schedule,
-        )
+        groups, candidates, replications = request.batch
         # These indices have the axes [rows, columns, turns, lanes].
         chunk = np.reshape(rows, (-1, 1, 1, 1)) * plan.across + lanes // plan.along
         group, chunk = np.divmod(np.minimum(chunk, groups * plan.chunks - 1), plan.chunks)
@@ -214,15 +217,10 @@ class OnKernel:
             replication = np.minimum(first[:, None, None] + offset, replications - 1)
             return np.moveaxis(array[group, candidate, replication], 3, -1)
 
-        own = Own(
-            *jax.tree.map(by_candidate, (own_warmup, dict(request.parameters))),
-            jax.tree.map(by_replication, request.states),
-        )
-        if own.warmup is not None:
-            length = length._replace(warmup=int(own.warmup.max()) * length.segment)
+        own = own_of(request, by_candidate, by_replication)
         return Arguments(
             simulator=self._simulator,
-            length=length,
+            length=length_for(own, request.schedule.length),
             decision=by_candidate(request.decisions),
             key=request.keys[group[:, :, 0]].swapaxes(-1, -2),
             first=request.replications.start + first[None],

@@ -7,7 +7,7 @@ gives the sizes for the memory cap, and is the source of every kernel, whichever
 import threading
 import weakref
 from collections import OrderedDict, deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.generator import fold_in, with_keys, without_keys, wrap_key
-from jaxsim.engine.evaluator import ADVICE, Output
+from jaxsim.engine.evaluator import ADVICE, Output, Request
 from jaxsim.engine.replication import Outcome, Target, draw_step, replicate
 from jaxsim.engine.schedule import Length
 from jaxsim.problem import Fault, Ratio, Simulator
@@ -40,7 +40,7 @@ class Own(NamedTuple):
     """What a lane has beside its decision and its key."""
 
     warmup: Any  # in segments, or None if all have the same
-    parameters: dict[int, Any]  # by their places among the simulator's leaves
+    parameters: Any  # a dict, by their places among the simulator's leaves
     state: Any  # to go on from, or None
 
 
@@ -55,7 +55,9 @@ def run_lane(
 ) -> Outcome:
     if own.parameters:
         leaves, structure = jax.tree.flatten(simulator)
-        simulator = structure.unflatten(own.parameters.get(*leaf) for leaf in enumerate(leaves))
+        simulator = jax.tree.unflatten(
+            structure, [own.parameters.get(*x) for x in enumerate(leaves)]
+        )
 
     def run(decision: Array) -> tuple[Any, Outcome]:
         start = with_keys(own.state)
@@ -91,6 +93,23 @@ def _rank(metric: Any) -> int:
     return len((metric.numerator if isinstance(metric, Ratio) else metric).shape)
 
 
+def own_of(
+    request: Request, by_candidate: Callable[[Any], Any], by_lane: Callable[[Any], Any]
+) -> Own:
+    """Return what the lanes of a request have, with its arrays arranged by two functions."""
+    warmup, parameters = jax.tree.map(
+        by_candidate, (request.schedule.own_warmup, dict(request.parameters))
+    )
+    return Own(warmup, parameters, jax.tree.map(by_lane, request.states))
+
+
+def length_for(own: Own, length: Length) -> Length:
+    """Return a length with no more warm-up than the slowest of these lanes needs."""
+    if own.warmup is None:
+        return length
+    return length._replace(warmup=int(own.warmup.max()) * length.segment)
+
+
 class Arguments(NamedTuple):
     """Those of a traced lane. Its replication is the sum of `first` and `offset`."""
 
@@ -108,7 +127,7 @@ class Lane:
 
     Attributes:
         shapes: the types of its `Outcome`.
-        kernels: its compiled code, which `lock` guards.
+        kernels: its compiled code. Each entry is made under its own one of `locks`.
     """
 
     def __init__(self, types: Arguments, form: Form) -> None:
@@ -124,7 +143,7 @@ class Lane:
             error.add_note(f"{ADVICE}.")
             raise
         self.kernels: dict[Hashable, Any] = {}
-        self.lock = threading.RLock()
+        self.locks: dict[Hashable, threading.Lock] = {}
 
     @cached_property
     def result_bytes(self) -> int:
@@ -161,7 +180,7 @@ def traced(example: Arguments, form: Form, owner: Simulator) -> Lane:
     with _tracing:
         if (lane := _lanes.get(key)) is None:
             types = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-            lane = _lanes[key] = Lane(structure.unflatten(types), form)
+            lane = _lanes[key] = Lane(jax.tree.unflatten(structure, types), form)
         if lane in _recent:
             _recent.remove(lane)
         _recent.append(lane)

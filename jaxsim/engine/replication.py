@@ -29,7 +29,7 @@ _UNROLLED = 8  # steps on an accelerator: more would save few launches, and comp
 
 
 class Target(enum.Enum):
-    """What a replication is compiled for. That sets the form of its loops, and none of its numbers."""
+    """What a replication is compiled for. That sets the form of its loops, and no result."""
 
     KERNEL = enum.auto()
     """A block is one scan that draws as it goes, and branches past the steps that it leaves out."""
@@ -38,7 +38,7 @@ class Target(enum.Enum):
     """XLA draws a block's noise at once, and then loops over just the steps that it needs."""
 
     CPU_WITH_MANY_KEYS = enum.auto()
-    """The same, but a loop draws the noise, which a `vmap` over many keys then need not transpose."""
+    """The same, but a loop draws the noise, so a `vmap` over many keys need not transpose it."""
 
     ACCELERATOR = enum.auto()
     """A block is unrolled and has a fixed length, so that no step waits for the host."""

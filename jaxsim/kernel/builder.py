@@ -346,7 +346,7 @@ class Builder:
 
     @contextmanager
     def counted(self, count: Any, stopped: Callable[[], Value] | None = None) -> Iterator[Value]:
-        """Repeat the block `count` times but at least once, or until `stopped`. Yield the counter."""
+        """Repeat the block `count` times, at least once, or until `stopped`. Yield the counter."""
         counter = Cell(self.constant(0), varying=False)
         with self.loop() as go_on:
             yield (index := counter.get())

@@ -201,7 +201,8 @@ class Emitter:
 
     def _map(self, group: Operation, ends: list[Variable]) -> list[Stored]:
         """Run elementwise operations in one loop, over inputs that end here where possible."""
-        [body], results = group.bodies, []
+        [body] = group.bodies
+        results: list[Stored] = []
         inputs = [self._read(variable) for variable in body.free]
         self._release(ends)
         for output in group.outputs:
@@ -282,7 +283,8 @@ class Emitter:
         inputs = list(map(self._read, loop.inputs))
         self._release(set(ends).difference(*(body.free for body in loop.bodies)))
         readers = Counter(buffer for array in inputs for buffer in array.buffers)
-        carries, slots = loop.bodies[-1].inputs[: loop.carries], {}
+        carries = loop.bodies[-1].inputs[: loop.carries]
+        slots: dict[int, Slot] = {}
         for by_turn in (False, True):
             places = [k for k, carry in enumerate(carries) if self._across_turns(carry) == by_turn]
             with self._each_turn(by_turn and bool(places)):

@@ -139,7 +139,7 @@ def _erf_inv_series(single: bool) -> list[Polynomial]:
 def erf_inv(x: Value) -> Value:
     def evaluated(series: Polynomial, variable: Value) -> Value:
         offset, scale = series.mapparms()
-        return _polynomial(series.coef.tolist(), variable * scale + offset)
+        return _polynomial(list(map(float, series.coef)), variable * scale + offset)
 
     (centre, tails), w = _erf_inv_series(_is_single(x)), -log((1 - x) * (1 + x))
     root = x.builder.intrinsic("sqrt", w)

@@ -124,7 +124,8 @@ class _Turns:
     ) -> list[Operation]:
         """Return a shared and an own branch. What passes between them is 0 in other branches."""
         is_shared, is_own = self._flags(cond.outputs, False), self._flags(cond.outputs, True)
-        firsts, seconds, carried = [], [], {}
+        firsts, seconds = [], []
+        carried: dict[Variable, Variable] = {}
         for branch in cond.bodies:
             shared, own, defined = self._separated(branch, moving, ahead)
             outputs = chosen(branch.outputs, is_own)
@@ -180,9 +181,10 @@ class _Turns:
 
 def is_choice(operation: Operation) -> bool:
     """Return whether an operation chooses a whole large array, which may need no loop at all."""
-    which, *options = operation.inputs if operation.name == "select_n" else [None]
-    whole = len(options) == 2 and all(not option.small for option in options)
-    return whole and which is not None and which.shape == () and which.dtype.kind == "b"
+    if operation.name != "select_n":
+        return False
+    which, *options = operation.inputs
+    return which.shape == () and which.dtype.kind == "b" and not any(x.small for x in options)
 
 
 def with_maps(program: Program, most_unrolled: int = _UNROLLED_ONCE) -> Program:

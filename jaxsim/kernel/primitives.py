@@ -8,7 +8,8 @@ Every index that a program computes passes through `_clamped`, and so stays with
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -20,7 +21,8 @@ from jaxsim.kernel.memory import Memory
 from jaxsim.kernel.program import SMALL, Operation, Unsupported
 
 
-class Context(NamedTuple):
+@dataclass
+class Context:
     """An operation that is being compiled. The shape and the dtype are of its first output."""
 
     memory: Memory
@@ -267,9 +269,7 @@ def _gather(c: Context, x: Array, indices: Array) -> Array:
         place, inside = _in_windows(x, indices, c["dimension_numbers"], c["slice_sizes"], index)
         if c["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
             return x.at(place)
-        if not np.isscalar(fill := np.asarray(c["fill_value"])[()]):
-            raise Unsupported("the kernel cannot fill a gather with keys")
-        return where(inside, x.at(place), fill.item())
+        return where(inside, x.at(place), c["fill_value"])
 
     return c.view(element, x, indices)
 

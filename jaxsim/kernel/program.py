@@ -106,7 +106,7 @@ class Program:
 
     def computing(self, outputs: Sequence[Variable]) -> "Program":
         """Return the program with these outputs, and only the work that they need."""
-        parents = defaultdict(list)
+        parents: dict[Variable, list[Variable]] = defaultdict(list)
         for operation in self.walk():
             for child, own in _dependencies(operation):
                 parents[child] += own

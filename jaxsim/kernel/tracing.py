@@ -136,6 +136,9 @@ class _Translator:
             raise Unsupported(f"the kernel lacks the operation {name}, which has side effects")
         if name == "broadcast_in_dim" and (scalar := self._scalar(inputs[0])).shape == ():
             self._scalars[outputs[0]] = scalar
+        if name == "gather" and given["fill_value"] is not None:  # it may be a key
+            fill = _constant(given["fill_value"], equation.outvars[0].aval.update(shape=()))
+            given = {**given, "fill_value": np.asarray(fill.constant).item()}
         if name in ELEMENTWISE:
             inputs = list(map(self._scalar, inputs))
         self._operations.append(Operation(name, inputs, outputs, given))

@@ -167,7 +167,7 @@ def pilot(job: Job, plan: TrainingPlan) -> Pilot:
     learning, epochs = Learning(process=_process(job)), plan.pilot_blocks * Learning.block
     job.charge(epochs + 1, 1)
     states = _start(learning, _RandomPolicy(), job.keys())
-    sums = job.advance(learning.stage(plan.pilot_blocks), states, job.keys(), 0).metrics
+    _, sums = job.advance(learning.stage(plan.pilot_blocks), states, job.keys(), 0)
     reward, time, size = (sums[name][:, None] for name in ("reward", "time", "size"))
     if not (time > 0).all():
         raise SimulationError("no time passes in this process: give its steps positive durations")
@@ -210,7 +210,7 @@ def train(
 
     for stage, blocks in enumerate(map(range, edges, edges[1:])):
         if stage == len(curve):
-            sums, _, _, states = job.advance(learning.stage(len(blocks)), states, keys, stage)
+            states, sums = job.advance(learning.stage(len(blocks)), states, keys, stage)
             policies = _checked_policies(states, family).reshape(*shape, -1)
             curve.append(sums["reward"] / np.maximum(sums["time"], 1e-30))
             leaders.append(policies[np.arange(shape[0]), curve[-1].reshape(shape).argmax(1)])

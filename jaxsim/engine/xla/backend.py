@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsim.engine.evaluator import Progress, Request
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.lane import Lane, Own
+from jaxsim.engine.lane import Lane, length_for, own_of
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.xla.calls import Call, Calls
 from jaxsim.engine.xla.layout import choose_layout
@@ -44,7 +44,7 @@ class OnXLA(NamedTuple):
         problem, lane, request = self.problem, self.lane, self.request
         lanes = self.memory // (2 * lane.held_bytes + 4 * lane.result_bytes)
         layout = choose_layout(problem, request.shape, lanes, self.hardware, request.is_plain)
-        calls, (_, length, own_warmup) = Calls(request.batch, layout), request.schedule
+        calls = Calls(request.batch, layout)
         by_chunk = request.decisions[:, calls.chunks]
         # Rows that all have one decision are given it once.
         rows: Any = np.s_[:, :]
@@ -53,18 +53,14 @@ class OnXLA(NamedTuple):
 
         def arguments(call: Call) -> tuple[Call, dict[str, Any]]:
             places = call.group[..., None], calls.chunks[call.chunk], call.replication[..., None]
-            own = Own(
-                *jax.tree.map(lambda x: x[places[:2]], (own_warmup, dict(request.parameters))),
-                jax.tree.map(lambda x: x[places], request.states),
-            )
-            longest = None if own.warmup is None else int(own.warmup.max()) * length.segment
+            own = own_of(request, lambda x: x[places[:2]], lambda x: x[places])
             return call, {
                 "simulator": problem.wide if layout.wide else problem.runnable,
                 "decisions": by_chunk[call.group[rows], call.chunk[rows]],
                 "keys": request.keys[call.group],
                 "indices": (request.replications.start + call.replication).astype(np.uint32),
                 "own": own,
-                "length": length if longest is None else length._replace(warmup=longest),
+                "length": length_for(own, request.schedule.length),
                 "tiles_used": call.tiles_used,
                 "layout": layout,
                 "form": lane.form,

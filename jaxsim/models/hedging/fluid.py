@@ -141,7 +141,9 @@ class Fluid(Simulator):
             high = self._next_high(high, end.value <= gap, noise.tick, ~spell_ends)
         next_spell = jnp.where(up, noise.repair, noise.life)
         spell_left = spell_left.minus(time).restarted(spell_ends, next_spell)
-        return State(end.restarted(end.value <= 0, 0), high, up ^ spell_ends, spell_left), sums | {"gain": gain}
+        return State(end.restarted(end.value <= 0, 0), high, up ^ spell_ends, spell_left), sums | {
+            "gain": gain
+        }
 
     def time_in(self, denominator: float) -> float:
         return denominator

@@ -66,7 +66,7 @@ class PartsLine(Simulator):
         return stream.key()
 
     def _through_machine(self, arrival: Array, machine: Any) -> tuple[Array, Any]:
-        """Return a part's departure; and with it the machine's wait, and the part's charged time."""
+        """Return a part's departure, and with it the machine's wait and the part's stay."""
         free, room, service = machine
         ready = larger(arrival, free)
         if self.before_service:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+
 from jaxsim.engine.evaluator import Batch
 from jaxsim.engine.xla.calls import Calls
 from jaxsim.engine.xla.layout import Layout

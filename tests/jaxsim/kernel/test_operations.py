@@ -161,6 +161,7 @@ def test_jax_random_draws_the_same_numbers(real):
                 jax.random.gamma(first, 2.5),
             ),
             *(jax.random.poisson(second, 3.0), jax.random.exponential(third)),
+            jax.random.key_data(jnp.take(jax.random.split(first, 3), jnp.array([2, 5]))),
             *(jax.random.categorical(first, jnp.arange(4.0)), jax.random.permutation(third, 5)),
         ]
 

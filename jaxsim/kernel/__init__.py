@@ -13,8 +13,9 @@ of some arguments, and what does not depend on those is computed once for all tu
     program     that form, what depends on what, and the removal of unused work
     grouping    gathers the work of a turn, and elementwise work on large arrays, into loops
     emitter     `Program` → LLVM: control flow, masks and updates in place
-    primitives  array operations, element by element, on `arrays`
+    primitives  operations that rearrange and index `arrays`, element by element; and `reductions`
     arithmetic  elementwise operations with XLA's meaning, and `functions` such as log and exp
+    memory      buffers, with the loads and stores of all lanes
     builder     writes LLVM's text
     host        the processor, and LLVM's compiler for it
     runtime     lays out the arguments, and runs the tiles on threads

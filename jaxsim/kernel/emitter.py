@@ -12,11 +12,11 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from jaxsim.kernel import arithmetic
-from jaxsim.kernel.arrays import Array, Constant, InPlace, Registers, Stored, Updated, view, whole
+from jaxsim.kernel.arrays import Array, Constant, InPlace, Registers, Stored, Updated, whole
 from jaxsim.kernel.builder import ADDRESS, BOOL, Cell, Index, Value, where
 from jaxsim.kernel.grouping import is_choice
 from jaxsim.kernel.memory import Buffer, Memory
-from jaxsim.kernel.primitives import RULES, UPDATES, Context
+from jaxsim.kernel.primitives import RULES, UPDATES, Context, clamped
 from jaxsim.kernel.program import (
     EVERY_LANE,
     SMALL,
@@ -26,6 +26,7 @@ from jaxsim.kernel.program import (
     Variable,
     zeros_like,
 )
+from jaxsim.kernel.reductions import REDUCTIONS
 
 _LONG_SCAN = 1 << 16  # steps, from which a scan looks whether it should stop, as a while does
 
@@ -99,11 +100,8 @@ class Emitter:
         """Return an array's buffer, if it suits a variable and nothing else reads it."""
         if (stored := whole(array)) is None or self._readers[buffer := stored.buffer]:
             return None
-        if (buffer.varying, buffer.dtype, stored.shape) != (
-            like in self._varying,
-            like.dtype,
-            like.shape,
-        ):
+        alike = buffer.dtype == like.dtype and stored.shape == like.shape
+        if not alike or buffer.varying != (like in self._varying):
             return None
         return None if any(buffer in other.buffers for other in others) else stored
 
@@ -164,12 +162,12 @@ class Emitter:
             return self._elementwise(operation, inputs)
         if operation.name == EVERY_LANE:
             return [self._in_every_lane(*inputs)]
-        if operation.name not in RULES:
+        if (rule := RULES.get(operation.name) or REDUCTIONS.get(operation.name)) is None:
             raise Unsupported(f"the kernel lacks the operation {operation.name}")
         context = Context(self._memory, operation, operation.outputs[0] in self._varying)
         if operation.name in UPDATES:
             inputs[0] = self._to_update(operation, inputs)
-        results = RULES[operation.name](context, *inputs)
+        results = rule(context, *inputs)
         if isinstance(results, InPlace):
             return [Stored(results.buffer, results.shape)]
         return results if isinstance(results, list) else [results]
@@ -244,9 +242,8 @@ class Emitter:
         if result := self._spare(no, output, [yes]) or self._spare(yes, output, [no]):
             result.fill(element, result.active)
             return result
-        return view(self._memory, output.shape, output.dtype, element).copied(
-            output in self._varying
-        )
+        (result := self._new(output)).fill(element, self._builder.true)
+        return result
 
     # Control flow
 
@@ -377,17 +374,10 @@ class Emitter:
         for place, output in enumerate(cond.outputs):
             first = idle.outputs[place] if idle else zeros_like(output)
             slots.append(stored.get(place) or _Cells(self._read(first), output in self._varying))
-        last = len(cond.bodies) - 1
+        index, _ = clamped(index, len(cond.bodies) - 1)
         for number, branch in enumerate(cond.bodies):
-            taken = (
-                index <= 0
-                if number == 0
-                else index >= last
-                if number == last
-                else index.equals(number)
-            )
             places = list(stored) if branch is idle else range(len(slots))
-            with builder.branch(taken if last else builder.true):
+            with builder.branch(index.equals(number)):
                 results = self.run(branch, (), ending)
                 active = builder.mask if index.varying else builder.true
                 self._assign([slots[k] for k in places], [results[k] for k in places], active)
@@ -419,13 +409,10 @@ def _origins(program: Program) -> dict[Variable, Variable]:
     """Guess, for each variable of a program, the outer variable that it is a new version of."""
     origins: dict[Variable, Variable] = {}
     for operation in program.operations:
-        inner = [
-            _origins(body)
-            for body in operation.bodies
-            if not operation.carries or operation.name == "cond"
-        ]
+        is_loop = operation.name in ("scan", "while")
+        inner = [] if is_loop else list(map(_origins, operation.bodies))
         for place, output in enumerate(operation.outputs):
-            if operation.name in ("scan", "while"):
+            if is_loop:
                 sources = operation.inputs[place : min(place + 1, operation.carries)]
             elif operation.bodies:
                 pairs = zip(inner, operation.bodies, strict=True)

@@ -52,10 +52,14 @@ def from_jaxpr(closed: core.ClosedJaxpr) -> Program:
     return translator.body(closed, inputs, inputs)
 
 
+def _is_key(aval: Any) -> bool:
+    return jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
+
+
 def _variable(aval: Any) -> Variable:
     if not hasattr(aval, "dtype") or hasattr(aval, "inner_aval"):
         raise Unsupported(f"the kernel has no values of the type {aval}")
-    if not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+    if not _is_key(aval):
         return Variable(aval.shape, aval.dtype)
     if aval.dtype != _key_type():
         raise Unsupported(f"the kernel's only generator is {GENERATOR}")
@@ -71,7 +75,7 @@ def _constant(value: Any, aval: Any) -> Variable:
     variable = _variable(aval)
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("the program reads a value that JAX is tracing")
-    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+    if _is_key(aval):
         value = np.ascontiguousarray(jax.random.key_data(value)).view(_KEY)
     variable.constant = np.asarray(value).astype(variable.dtype).reshape(variable.shape)
     return variable
@@ -136,9 +140,8 @@ class _Translator:
             raise Unsupported(f"the kernel lacks the operation {name}, which has side effects")
         if name == "broadcast_in_dim" and (scalar := self._scalar(inputs[0])).shape == ():
             self._scalars[outputs[0]] = scalar
-        if name == "gather" and given["fill_value"] is not None:  # it may be a key
-            fill = _constant(given["fill_value"], equation.outvars[0].aval.update(shape=()))
-            given = {**given, "fill_value": np.asarray(fill.constant).item()}
+        if name == "gather" and _is_key(equation.outvars[0].aval):  # both words take the fill value
+            given = {**given, "fill_value": (given["fill_value"] or 0) * (2**32 + 1)}
         if name in ELEMENTWISE:
             inputs = list(map(self._scalar, inputs))
         self._operations.append(Operation(name, inputs, outputs, given))

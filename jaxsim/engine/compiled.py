@@ -12,7 +12,7 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.generator import without_keys
 from jaxsim.engine.evaluator import ADVICE, Backend, Batch, Progress, Ran, Request, raise_faults
 from jaxsim.engine.hardware import Hardware
-from jaxsim.engine.kernel import MOST_LANES, OnKernel, multiplies_matrices, shares_decisions
+from jaxsim.engine.kernel import SHARED_TILE, OnKernel, multiplies_matrices, shares_decisions
 from jaxsim.engine.lane import Arguments, Form, Lane, Own, example_of, traced
 from jaxsim.engine.replication import Outcome
 from jaxsim.engine.schedule import Schedule
@@ -21,6 +21,7 @@ from jaxsim.engine.xla.backend import OnXLA
 from jaxsim.kernel import Unsupported
 from jaxsim.problem import Problem
 
+_FEW_LANES = 32  # two tiles, from which the kernel multiplies matrices as fast as XLA
 _FEWEST_CANDIDATES = 16  # of a search's batch, below which its generations would be too small
 
 
@@ -85,7 +86,7 @@ class CompiledEvaluator:
 
     def replications_at_once(self, schedule: Schedule) -> int:
         try:
-            return MOST_LANES if shares_decisions(self._lane(schedule)) else 1
+            return SHARED_TILE if shares_decisions(self._lane(schedule)) else 1
         except Unsupported:
             return 1
 
@@ -105,7 +106,7 @@ class CompiledEvaluator:
             return "the batch is wide enough for the accelerator"
         if not request.is_plain and layout.is_wide(self.problem, request.batch):
             return "the model's own layout for many candidates is faster"
-        if math.prod(request.batch) < MOST_LANES and multiplies_matrices(lane):
+        if math.prod(request.batch) < _FEW_LANES and multiplies_matrices(lane):
             return "a few lanes that multiply matrices would leave the kernel's vectors empty"
         return ""
 

@@ -24,8 +24,8 @@ from jaxsim.kernel import Kernel, Program, Unsupported, Varies
 
 T = TypeVar("T")
 
-MOST_LANES = 32
-"""Of a tile whose lanes have one decision."""
+SHARED_TILE = 32
+"""The most lanes of a tile that has one decision for all of them."""
 
 _WIDTHS = (16, 32, 64)
 _MOST_TURNS = 256  # more would share the noise little better
@@ -109,7 +109,7 @@ def _compiled(lane: Lane, output: Output) -> _Compiled:
         outcome = jax.tree.unflatten(jax.tree.structure(lane.shapes), program.outputs)
         outputs, structure = jax.tree.flatten(selected(outcome, lane.form.objective, output))
         program = program.computing(outputs)
-        widths = _WIDTHS if own_decisions else [w for w in _WIDTHS if w <= MOST_LANES]
+        widths = _WIDTHS if own_decisions else [w for w in _WIDTHS if w <= SHARED_TILE]
         code = Kernel(program, _varies(lane, own_decisions), host, widths)
         return _Compiled(code, structure, own_decisions)
 

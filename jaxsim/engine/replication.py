@@ -130,7 +130,7 @@ def _loop(
 ) -> T:
     """Run `lax.fori_loop`; or, for reverse mode, `most` iterations with the spare ones undone.
 
-    No turn is taken once `over(carry)` is true.
+    No iteration runs once `over(carry)` is true.
     """
     if most is None and over is None:
         return lax.fori_loop(start, stop, body, carry)
@@ -141,13 +141,13 @@ def _loop(
             (start, carry),
         )[1]
 
-    def turn(offset: Array, carry: T) -> T:
+    def iteration(offset: Array, carry: T) -> T:
         index = start + jnp.astype(offset, jnp.result_type(start))
         if over is None:
             return _where(index < stop, body(index, carry), carry)
         return lax.cond((index < stop) & ~over(carry), body, lambda _, same: same, index, carry)
 
-    return lax.fori_loop(0, most, turn, carry)
+    return lax.fori_loop(0, most, iteration, carry)
 
 
 @jax.default_matmul_precision("highest")  # a GPU would otherwise keep only 10 bits, as TF32

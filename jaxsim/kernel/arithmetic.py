@@ -29,16 +29,13 @@ def is_nan(x: Value) -> Value:
     return x.differs(x) if x.dtype.kind == "f" else ~x.builder.true
 
 
-def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Value) -> Value:
-    """Return the winner, or NaN if either is NaN. The comparison alone passes on a NaN in `y`."""
-    if y.constant is not None:
-        x, y = y, x
-    winner = where(beats(x, y), x, y)
-    may_be_nan = x.dtype.kind == "f" and (x.constant is None or np.isnan(x.constant))
-    return where(is_nan(x), x, winner) if may_be_nan else winner
+def maximum(x: Value, y: Value) -> Value:
+    """Return the greater, or NaN if either is NaN. Of two zeros, −0 is the smaller."""
+    return x.builder.intrinsic("maximum", x, y) if x.dtype.kind == "f" else where(x > y, x, y)
 
 
-maximum, minimum = partial(_extreme, operator.gt), partial(_extreme, operator.lt)
+def minimum(x: Value, y: Value) -> Value:
+    return x.builder.intrinsic("minimum", x, y) if x.dtype.kind == "f" else where(x < y, x, y)
 
 
 def convert(x: Value, dtype: Any) -> Value:
@@ -166,12 +163,6 @@ def _round(x: Value, rounding_method: lax.RoundingMethod) -> Value:
     return where(magnitude(x - whole) >= 0.5, whole + with_sign(x.like(1), x), whole)
 
 
-def _bitcast(x: Value, new_dtype: Any) -> Value:
-    if np.dtype(new_dtype).itemsize != x.dtype.itemsize:
-        raise Unsupported("the kernel lacks the operation bitcast_convert_type between sizes")
-    return x.bits_as(new_dtype)
-
-
 def _intrinsic(name: str, flag: str = "") -> Callable[[Value], Value]:
     return lambda x: x.builder.intrinsic(name, x, flag=flag)
 
@@ -211,7 +202,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "is_finite": lambda x: magnitude(x) < np.inf,
     "select_n": _select,
     "convert_element_type": lambda x, new_dtype: convert(x, new_dtype),
-    "bitcast_convert_type": _bitcast,
+    "bitcast_convert_type": lambda x, new_dtype: x.bits_as(new_dtype),
     "floor": _intrinsic("floor"),
     "ceil": _intrinsic("ceil"),
     "round": _round,

@@ -25,6 +25,9 @@ class Array:
     buffers: frozenset[Buffer] = frozenset()
     """The writable buffers that it reads. None of them may change while it is still needed."""
 
+    views = 0
+    """The length of the longest chain of views through which an element is read."""
+
     def __init__(self, memory: Memory, shape: Shape, dtype: Any) -> None:
         self.memory, self.shape, self.dtype, self.size = memory, shape, dtype, math.prod(shape)
 
@@ -170,7 +173,10 @@ class Stored(Array):
 
     @property
     def active(self) -> Value:
-        """The lanes that a change in place may touch. A uniform buffer is never shared by masks."""
+        """The lanes that a change in place may touch.
+
+        A uniform buffer needs no mask, since lanes that disagree overwrite only one made since.
+        """
         return self.memory.builder.mask if self.buffer.varying else self.memory.builder.true
 
     def put(self, index: Index, value: Value, active: Value) -> None:
@@ -211,6 +217,7 @@ class View(Array):
     ) -> None:
         super().__init__(memory, shape, dtype)
         self._element, self.buffers = element, frozenset().union(*(array.buffers for array in of))
+        self.views = 1 + max((array.views for array in of), default=0)
 
     def at(self, index: Index) -> Value:
         return self._element(index)
@@ -240,6 +247,7 @@ class Updated(Array):
     def __init__(self, base: Array, writes: tuple[_Write, ...]) -> None:
         super().__init__(base.memory, base.shape, base.dtype)
         self.base, self.writes, self.buffers = base, writes, base.buffers
+        self.views = base.views
 
     def at(self, index: Index) -> Value:
         value, place = self.base.at(index), _flat(self.memory, self.shape, index)
@@ -251,8 +259,11 @@ class Updated(Array):
     def set(self, index: Index, value: Value, condition: Value) -> "Updated":
         return Updated(self.base, (*self.writes, _Write(index, value, condition)))
 
-    def beyond(self, older: Array, condition: Value) -> "Updated | None":
-        """Return this array where a condition holds and `older` elsewhere, if it came from that."""
+    def only_where(self, older: Array, condition: Value) -> "Updated | None":
+        """Return `where(condition, self, older)`, by making the writes since `older` conditional.
+
+        The result is None if this array is not `older` with further writes.
+        """
         base, earlier = (older.base, older.writes) if isinstance(older, Updated) else (older, ())
         same = all(a is b for a, b in zip(earlier, self.writes, strict=False))
         if base is not self.base or not same or len(earlier) > len(self.writes):

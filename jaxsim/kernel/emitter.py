@@ -28,6 +28,7 @@ from jaxsim.kernel.program import (
 )
 from jaxsim.kernel.reductions import REDUCTIONS
 
+_MOST_VIEWS = 16  # in a chain, each of which adds work to the reading of every element
 _LONG_SCAN = 1 << 16  # steps, from which a scan looks whether it should stop, as a while does
 
 
@@ -170,7 +171,8 @@ class Emitter:
         results = rule(context, *inputs)
         if isinstance(results, InPlace):
             return [Stored(results.buffer, results.shape)]
-        return results if isinstance(results, list) else [results]
+        results = results if isinstance(results, list) else [results]
+        return [x.copied(context.varying) if x.views > _MOST_VIEWS else x for x in results]
 
     def _to_update(self, operation: Operation, inputs: list[Array]) -> Array:
         """Return the first input in the form in which it is cheapest to change."""
@@ -233,7 +235,7 @@ class Emitter:
         if yes is no:
             return yes
         for newer, older, condition in ((yes, no, flag), (no, yes, ~flag)):
-            if isinstance(newer, Updated) and (chosen := newer.beyond(older, condition)):
+            if isinstance(newer, Updated) and (chosen := newer.only_where(older, condition)):
                 return chosen
 
         def element(index: Index) -> Value:

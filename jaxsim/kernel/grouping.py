@@ -5,6 +5,8 @@ A long `while` whose test all turns share stays outside such loops, and a `scan`
 (loop fission): the first does the shared work of every step and keeps what the second needs, which
 each turn then runs with its own carries in registers.
 
+In this module a variable or an operation is *own* if it differs between turns, and else *shared*.
+
 `map` is one loop over the elements of a large shape, around a run of elementwise operations, so
 that values between them never reach memory.
 """
@@ -136,8 +138,8 @@ class _Turns:
             seconds.append(Program((), [*received, *own], outputs))
             carried |= passed
         bodies = [
-            Program((), shared, [*outputs, *(v if v in own else zeros_like(v) for v in carried)])
-            for shared, outputs, own in firsts
+            Program((), shared, [*outputs, *(v if v in passed else zeros_like(v) for v in carried)])
+            for shared, outputs, passed in firsts
         ]
         outputs = [*chosen(cond.outputs, is_shared), *carried.values()]
         second = replace(cond, outputs=chosen(cond.outputs, is_own), bodies=seconds)
@@ -181,7 +183,7 @@ class _Turns:
 
 def is_choice(operation: Operation) -> bool:
     """Return whether an operation chooses a whole large array, which may need no loop at all."""
-    if operation.name != "select_n":
+    if operation.name != "select_n" or len(operation.inputs) != 3:
         return False
     which, *options = operation.inputs
     return which.shape == () and which.dtype.kind == "b" and not any(x.small for x in options)

@@ -6,7 +6,7 @@ A key becomes one 64-bit integer, so that arrays of keys are sliced like any oth
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -36,7 +36,7 @@ ad.defjvp(_every_lane, None)
 
 @jax.custom_batching.custom_vmap
 def in_every_lane(flag: Array) -> Array:
-    """Return whether `flag` holds in all lanes and turns of a tile, or of each enclosing `vmap`.
+    """Return whether a scalar holds in all lanes and turns of a tile, or of each enclosing `vmap`.
 
     A loop that ends on this has one counter for all lanes, so they go on sharing their work.
     """
@@ -128,9 +128,8 @@ class _Translator:
             return inputs
         outputs = [_variable(variable.aval) for variable in equation.outvars]
         if name in _RANDOM:
-            avals = tuple(atom.aval for atom in equation.invars)
-            definition = _random_jaxpr(equation.primitive, avals, tuple(given.items()))
-            return self._inlined(definition, inputs)
+            function = _RANDOM[name] or equation.primitive.impl
+            return self._inlined(_jaxpr_of(partial(function, **given), equation.invars), inputs)
         if name == "platform_index":
             places = (k for k, own in enumerate(given["platforms"]) if not own or "cpu" in own)
             return [_constant(next(places), equation.outvars[0].aval)]
@@ -142,6 +141,8 @@ class _Translator:
             self._scalars[outputs[0]] = scalar
         if name == "gather" and _is_key(equation.outvars[0].aval):  # both words take the fill value
             given = {**given, "fill_value": (given["fill_value"] or 0) * (2**32 + 1)}
+        if name == "bitcast_convert_type" and inputs[0].shape != outputs[0].shape:
+            name += " between types of different sizes"  # which no rule has
         if name in ELEMENTWISE:
             inputs = list(map(self._scalar, inputs))
         self._operations.append(Operation(name, inputs, outputs, given))
@@ -196,12 +197,10 @@ class _Translator:
         return carries + outputs[count:]
 
 
-@lru_cache(maxsize=256)
-def _random_jaxpr(primitive: core.Primitive, avals: tuple[Any, ...], given: Any) -> Any:
-    function = _RANDOM[primitive.name] or primitive.impl
-    types = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+def _jaxpr_of(function: Callable[..., Any], atoms: Sequence[Any]) -> core.ClosedJaxpr:
+    types = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.make_jaxpr(partial(function, **dict(given)))(*types)
+        return jax.make_jaxpr(function)(*types)
 
 
 def _for_each(function: Callable[..., Any], axes: int) -> Callable[..., Any]:

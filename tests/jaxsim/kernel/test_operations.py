@@ -95,6 +95,24 @@ def test_a_function_is_within_a_few_units_in_the_last_place(real, function, exac
     np.testing.assert_allclose(ours, exact(x.astype(float)), units * np.finfo(real).eps)
 
 
+def test_the_greater_and_the_smaller_of_two_zeros_have_their_signs():
+    def function(x, y):
+        return 1 / lax.max(x, y), 1 / lax.min(x, y), 1 / jnp.maximum(x, 0), 1 / jnp.clip(x, 0, 1)
+
+    assert_same(function, all_pairs([0.0, -0.0, 2.0], np.float32))
+
+
+def test_a_long_chain_of_rearrangements_compiles():
+    def shifted(x):
+        for _ in range(280):
+            x = jnp.pad(x[1:], (0, 1))
+        return lax.select_n(x[0] > 0, x)
+
+    x = in_lanes(np.arange(300 * LANES, dtype=np.int32))
+    [ours] = compiled(shifted, [x], [BY_LANE])([x], (1, 1), 1)
+    np.testing.assert_array_equal(ours[0, 0, 0], np.pad(x[280:], ((0, 280), (0, 0))))
+
+
 def test_a_whole_power_is_exact():
     powers = in_lanes(np.arange(16, dtype=np.float32))
     ours, _ = on_both(lambda y: (2.0**y, 3.0**y), [powers], [BY_LANE])
@@ -150,7 +168,8 @@ def test_arrays_are_rearranged_and_reduced_alike(real, shape):
     assert_same(function, [x, rng.integers(-12, 60, (5, LANES), np.int32) // 4], [BOTH, BY_LANE])
 
 
-def test_jax_random_draws_the_same_numbers(real):
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_jax_random_draws_the_same_numbers(real, partitionable):
     def function(seed):
         first, second, third = jax.random.split(jax.random.fold_in(jax.random.key(seed), 7), 3)
         return [
@@ -165,7 +184,8 @@ def test_jax_random_draws_the_same_numbers(real):
             *(jax.random.categorical(first, jnp.arange(4.0)), jax.random.permutation(third, 5)),
         ]
 
-    assert_same(function, [np.arange(LANES, dtype=np.uint32)], rtol=300 * np.finfo(real).eps)
+    with jax.threefry_partitionable(partitionable):
+        assert_same(function, [np.arange(LANES, dtype=np.uint32)], rtol=300 * np.finfo(real).eps)
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.int32, np.uint32, np.int64, np.uint64])
@@ -203,6 +223,7 @@ def test_no_index_leaves_its_array(dtype):
     [
         (lax.digamma, "lacks the operation digamma"),
         (lambda x: x.astype(jnp.float16) + 1, "type float16"),
+        (lambda x: lax.bitcast_convert_type(x, jnp.uint8), "types of different sizes"),
         (lambda x: jax.debug.print("{}", x), "side effects"),
         (lambda x: jnp.sort(x + jnp.arange(99.0)), "sort on over 32"),
         (lambda x: jnp.cumsum(x + jnp.arange(1e8)), "too large"),

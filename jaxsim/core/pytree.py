@@ -31,6 +31,44 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+class _Statics(tuple[Any, ...]):
+    """The values of static fields. Equal numbers of two types differ, as their programs do."""
+
+    def __eq__(self, other: Any) -> bool:
+        return super().__eq__(other) is True and all(
+            type(a) is type(b) for a, b in zip(self, other, strict=True)
+        )
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+
+def _register(cls: Any) -> None:
+    """Make a dataclass a pytree.
+
+    Under `jax.tree_util.register_dataclass`, two classes with alike fields have equal structures,
+    so that `jit` can give one simulator the compiled code of another.
+    """
+    fields = [field for field in dataclasses.fields(cls) if field.init]
+    statics = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in statics]
+    keys = list(map(jax.tree_util.GetAttrKey, traced))
+
+    def flatten(tree: Any) -> tuple[list[Any], _Statics]:
+        return [getattr(tree, x) for x in traced], _Statics(getattr(tree, x) for x in statics)
+
+    def flatten_with_keys(tree: Any) -> tuple[list[Any], _Statics]:
+        children, values = flatten(tree)
+        return list(zip(keys, children, strict=True)), values
+
+    def unflatten(values: _Statics, children: Any) -> Any:
+        return cls(**dict(zip([*statics, *traced], [*values, *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 class Pytree:
     """Subclasses are frozen, keyword-only dataclasses, and pytrees."""
@@ -43,7 +81,8 @@ class Pytree:
         if cls not in _REGISTERED:
             with _REGISTERING:
                 if cls not in _REGISTERED:
-                    _REGISTERED.add(jax.tree_util.register_dataclass(cls))
+                    _register(cls)
+                    _REGISTERED.add(cls)
         return super().__new__(cls)
 
     def replace(self, **changes: Any) -> Self:

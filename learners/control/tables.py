@@ -23,7 +23,7 @@ def _with_rows(runs: int, batched: list[bool], *arguments: Array) -> tuple[Array
         return lax.fori_loop(0, runs, write, tables)
 
     each = [
-        x if has_runs else jnp.broadcast_to(x, (runs, *x.shape))
+        x if has_runs else jnp.broadcast_to(x, (runs, *jnp.shape(x)))
         for x, has_runs in zip(arguments, batched, strict=True)
     ]
     return lax.platform_dependent(*each, cpu=one_by_one, default=jax.vmap(with_row.fun)), True

@@ -219,7 +219,7 @@ def test_results_do_not_depend_on_threads_or_on_the_cap(monkeypatch):
         assert other.details["backend"] == "kernel"
         np.testing.assert_array_equal(other.samples, free.samples)
     tiny = jaxsim.evaluate(problem, [3], replications=50, memory=2000)
-    assert "over the cap on memory" in tiny.details["backend_reason"]
+    assert "the cap on memory leaves it 1,000" in tiny.details["backend_reason"]
     np.testing.assert_allclose(tiny.samples, free.samples[3:4], rtol=1e-5)
 
 
@@ -230,6 +230,28 @@ def test_an_operation_that_the_kernel_lacks_runs_on_xla_and_the_result_says_so(b
     assert result.to_dict()["backend_reason"] == "the kernel lacks the operation digamma"
     assert "It ran on XLA, because the kernel lacks the operation digamma." in str(result)
     assert result.value.low < 6 < result.value.high  # the mean of digamma over (1, 2) is 0
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_alike_simulators_never_share_their_code(backend):
+    def constant(value):
+        class Constant(Counter):
+            def metrics(self, decision, state, totals):
+                return {"total": state[0].sum() * 0 + value * (jnp.asarray(self.power) ** 2 > 2e9)}
+
+        class Sized(Constant):
+            power: Any = jaxsim.static()
+
+        return Sized
+
+    first, second = constant(1.0), constant(2.0)
+    simulators = [first(power=1e5), second(power=1e5), second(power=100_000)]  # the last wraps
+    assert len({str(jax.tree.structure(simulator)) for simulator in simulators[:2]}) == 1
+    assert jax.tree.structure(simulators[0]) != jax.tree.structure(simulators[1])
+    with jax.numpy_dtype_promotion("standard"):
+        engines = [Engine(problem_of(simulator), backend=backend) for simulator in simulators]
+        values = [e.sample(np.ones((1, 1, 1)), KEYS, range(1)).item() for e in engines]
+    assert values == [1, 2, 0]
 
 
 def test_an_unknown_host_runs_on_xla(monkeypatch):

@@ -38,12 +38,12 @@ def measure(name: str, work: float, run: Callable[[], Any], repeats: int = 3) ->
 
 
 def _instructions() -> str:
-    """The widest vector instructions of this processor, and any limit that XLA was given."""
+    """The widest vector instructions of this processor, and any limit on both back ends."""
     features = binding.get_host_cpu_features()
     known = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "neon": "NEON"}
     widest = next((name for key, name in known.items() if features.get(key)), platform.machine())
     limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
-    return f"{widest}, XLA held to {limit[1]}" if limit else widest
+    return f"{widest}, held to {limit[1]}" if limit else widest
 
 
 def print_table(title: str, unit: str, timings: Iterable[Timing], baseline: Timing) -> None:

@@ -157,7 +157,8 @@ class OnKernel:
         least = code.tile_bytes + code.turn_bytes + self._each
         if least > memory:
             raise Unsupported(
-                f"a tile of the kernel needs {least:,} bytes, and the cap on memory leaves it {memory:,}"
+                f"a tile of the kernel needs {least:,} bytes, and the cap on memory leaves it "
+                f"{memory:,}"
             )
         self._threads, self._memory = max(1, min(hardware.threads(), memory // 2 // least)), memory
         room = min(_FRAME_BYTES, memory // 2 // self._threads - code.tile_bytes)

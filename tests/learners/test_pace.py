@@ -1,9 +1,7 @@
 """Budgets that follow the work, a limit in seconds, Ctrl-C, and the progress that is shown."""
 
-import itertools
 import threading
 
-import jax
 import pytest
 
 import jaxsim
@@ -11,7 +9,9 @@ import learners
 from experiments import load_scenario
 from jaxsim.engine import work
 from jaxsim.engine.batch import Engine
+from jaxsim.kernel import Host
 from learners import pace
+from tests.kernels import needs_the_kernel
 from tests.support import bowl
 
 BOWL = bowl(jaxsim.reals("x", [0, 0], 20), (16, 3))
@@ -61,9 +61,13 @@ def test_a_time_limit_cuts_the_budget_and_then_the_runs():
 
 
 def test_a_search_that_passes_its_limit_answers_with_the_best_so_far(monkeypatch):
-    ticks = itertools.count()
-    monkeypatch.setattr(pace.time, "monotonic", lambda: next(ticks))
-    result = learners.optimize(BOWL, seconds=80)
+    clock = [0]
+
+    def progress(done):
+        clock[0] = 80 * (done > 0.08)  # the limit passes once the survey has had its share
+
+    monkeypatch.setattr(pace.time, "monotonic", lambda: clock[0])
+    result = learners.optimize(BOWL, seconds=80, progress=progress)
     assert result.details["stopped"] == "time"
     assert result.decision == pytest.approx([16, 3], abs=2)  # the survey's best point
     assert "guarantee" not in result.details
@@ -97,17 +101,14 @@ def test_progress_moves_after_the_work():
 
 
 @pytest.mark.slow
-def test_the_report_is_compiled_beside_the_search_and_not_again():
-    problem, compilers = load_scenario("flow-line").replace(max_buffer=130).problem(), []
+@needs_the_kernel
+def test_the_report_is_compiled_beside_the_search_and_not_again(monkeypatch):
+    problem, compilers = load_scenario("flow-line").replace(max_buffer=131).problem(), []
 
-    def note(event, seconds, fun_name=""):
-        if event.endswith("backend_compile_duration") and "run_call" in fun_name:
-            compilers.append(threading.current_thread() is threading.main_thread())
+    def note(host, module, compiled=Host.compiled):
+        compilers.append(threading.current_thread() is threading.main_thread())
+        return compiled(host, module)
 
-    jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        learners.optimize(problem, budget=4000)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+    monkeypatch.setattr(Host, "compiled", note)
+    learners.optimize(problem, budget=4000)
     assert sorted(compilers) == [False, True]

@@ -64,9 +64,9 @@ def test_the_generator_is_jaxs_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.parametrize(("backend", "memory"), [("kernel", 600_000), ("xla", 30_000)])
 @pytest.mark.parametrize("blocking", ["before_service", "after_service"])
-def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking, backend):
+def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking, backend, memory):
     line = load_scenario("line-1").replace(blocking=blocking, max_buffer=30).problem()
 
     def run(sizes, replications=range(6), **options):
@@ -80,7 +80,7 @@ def test_a_result_depends_on_neither_devices_nor_tiles_nor_company(blocking, bac
     np.testing.assert_allclose(
         run(SIZES, hardware=Hardware(tuple(jax.devices()[:1]))), together, rtol=1e-5
     )
-    np.testing.assert_allclose(run(SIZES, memory=30_000), together, rtol=1e-5)
+    np.testing.assert_allclose(run(SIZES, memory=memory), together, rtol=1e-5)
     np.testing.assert_allclose(run(SIZES[41:42]), together[41:42], rtol=1e-5)
     many = run(SIZES[:2], range(130))  # noise is laid out the other way round
     np.testing.assert_allclose(many[:, :6], together[:2], rtol=1e-5)

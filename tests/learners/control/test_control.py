@@ -201,7 +201,7 @@ def test_the_best_tabular_policy_is_found(learner, model, best):
 @pytest.mark.slow
 def test_smart_learns_thresholds():
     problem = replace(load_scenario("maintenance-4").problem(), budget=8000, heuristics={})
-    result = learners.optimize(problem, "smart", runs=2, budget=4_000_000)
+    result = learners.optimize(problem, "smart", runs=4, budget=8_000_000)
     assert result.problem.space.name == "count_thresholds"
     assert result.details["exact"]["value"] > 0.99 * 0.02875571
 
@@ -255,3 +255,11 @@ def test_training_resumes_from_a_checkpoint_to_the_same_answer():
         assert resumed.details == whole.details
         assert run.spent == whole_run.spent
     assert store.saves == 32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
+def test_a_process_may_start_from_a_python_integer(backend):
+    with jax.numpy_dtype_promotion("standard"):
+        result = learners.optimize(models.shelf(), "mcat", runs=2, budget=200_000, backend=backend)
+    assert result.value.low[0] > 1  # refilling at every chance would lose money

@@ -34,7 +34,7 @@ def _bits_of(number: float, x: Value) -> int:
     return int(x.dtype.type(number).view(_integers(x)))
 
 
-def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
+def polynomial(coefficients: Sequence[Any], x: Value) -> Value:
     """Evaluate by Horner's rule. The constant term comes first."""
     total = x.like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -58,7 +58,7 @@ def log(x: Value) -> Value:
     k = (bits >> digits).resized(np.int32).cast("sitofp", x.dtype)
     s = (z - 1) / (z + 1)
     terms = [2 / (2 * n + 1) for n in range(5 if _is_single(x) else 11)]  # s² is below 0.03
-    result = s * _polynomial(terms, s * s) + k * math.log(2)
+    result = s * polynomial(terms, s * s) + k * math.log(2)
     edge = where(x.equals(0), x.like(-math.inf), math.nan)
     return where(x > 0, where(x < math.inf, result, x), edge)
 
@@ -78,7 +78,7 @@ def _reduced(x: Value) -> tuple[Value, Value]:
     shifted = x * (1 / math.log(2)) + shift
     r = x - (shifted - shift) * _LN2_HIGH - (shifted - shift) * _LN2_LOW
     terms = [1 / math.factorial(n) for n in range(2, 8 if _is_single(x) else 14)]
-    return shifted.bits_as(_integers(x)) - _bits_of(shift, x), r * r * _polynomial(terms, r) + r
+    return shifted.bits_as(_integers(x)) - _bits_of(shift, x), r * r * polynomial(terms, r) + r
 
 
 def _scaled(x: Value, k: Value) -> Value:
@@ -139,7 +139,7 @@ def _erf_inv_series(single: bool) -> list[Polynomial]:
 def erf_inv(x: Value) -> Value:
     def evaluated(series: Polynomial, variable: Value) -> Value:
         offset, scale = series.mapparms()
-        return _polynomial(list(map(float, series.coef)), variable * scale + offset)
+        return polynomial(list(map(float, series.coef)), variable * scale + offset)
 
     (centre, tails), w = _erf_inv_series(_is_single(x)), -log((1 - x) * (1 + x))
     root = x.builder.intrinsic("sqrt", w)

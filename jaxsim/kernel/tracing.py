@@ -4,6 +4,7 @@ Calls are inlined, and `jax.random` is replaced by JAX's own definition of it in
 A key becomes one 64-bit integer, so that arrays of keys are sliced like any others.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -127,8 +128,9 @@ class _Translator:
         if name in _IDENTITIES:
             return inputs
         outputs = [_variable(variable.aval) for variable in equation.outvars]
-        if name in _RANDOM:
-            function = _RANDOM[name] or equation.primitive.impl
+        # From JAX 0.11, functions such as `searchsorted` are operations that expand into others.
+        expands = name == "call_hi_primitive"
+        if function := vars(equation.primitive)["to_lojax"] if expands else _RANDOM.get(name):
             return self._inlined(_jaxpr_of(partial(function, **given), equation.invars), inputs)
         if name == "platform_index":
             places = (k for k, own in enumerate(given["platforms"]) if not own or "cpu" in own)
@@ -236,10 +238,19 @@ def _bits(
     return _for_each(draw, keys.ndim)(jax.random.key_data(keys))
 
 
+def _defined_as(*names: str) -> Callable[..., Array] | None:
+    """Return JAX's own definition of a sampler, which is private. Without it, there is no rule."""
+    found = filter(None, map(vars(inspect.getmodule(jax.random.gamma)).get, names))
+    if (definition := next(found, None)) is None:
+        return None
+    return lambda *operands, out_sharding=None, **given: definition(*operands, **given)
+
+
 _RANDOM: dict[str, Callable[..., Any] | None] = {
     "random_seed": _seed,
     "random_split": _split,
     "random_fold_in": _fold_in,
     "random_bits": _bits,
-    "random_gamma": None,  # its own implementation is a JAX function
+    "random_gamma": _defined_as("_gamma_impl", "_gamma_impl_local"),
+    "random_poisson": _defined_as("_poisson_impl_local"),
 }

@@ -18,6 +18,7 @@ from learners.control.network import Networks
 from learners.control.smart import search_then_converge
 from learners.control.tables import with_row
 from learners.optimization import search
+from tests.releases.v0_1_0 import models
 
 BOTH = jnp.array([True, True])
 KEY = jax.random.key(0)

@@ -24,6 +24,7 @@ SCENARIOS = (
 )
 NETWORKS = ("30 exponential", "30 Weibull", "100 exponential", "100 Weibull")  # stations in series
 _ROUNDS, _LEAST_SECONDS = 4, 0.1
+_MOST_LANES = 1 << 23  # of a terminating model, or its results would be most of the memory
 
 
 def _model(name: str) -> Any:
@@ -71,10 +72,11 @@ def _prepared(name: str, candidates: int) -> tuple[float, Callable[[], float]]:
         return time.perf_counter() - began, candidates * replications * engine.steps(decisions)
 
     first, _ = timed()
-    while (
-        seconds := min(timed()[0], timed()[0])
-    ) < _LEAST_SECONDS and scale * count * candidates < 2**23 * (1 + 1e6 * steady):
-        scale *= 8 if seconds < _LEAST_SECONDS / 6 else 2
+    while (seconds := min(timed()[0], timed()[0])) < _LEAST_SECONDS:
+        factor = 8 if seconds < _LEAST_SECONDS / 6 else 2
+        if not steady and factor * scale * count * candidates > _MOST_LANES:
+            break
+        scale *= factor
     return first, lambda: 1 / np.divide(*timed())
 
 
